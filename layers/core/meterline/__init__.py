@@ -1,0 +1,1 @@
+"""Meterline: exact usage metering and pricing. This package is the Lambda layer."""

@@ -1,0 +1,38 @@
+"""Time as the code sees it: whole microseconds since 1970, from a clock that is passed in."""
+
+import random
+import time
+from collections.abc import Iterator
+from typing import Protocol
+
+from meterline.errors import Unavailable
+
+MILLISECOND = 1_000
+SECOND = 1_000_000
+MINUTE = 60 * SECOND
+HOUR = 60 * MINUTE
+DAY = 24 * HOUR
+
+
+class Clock(Protocol):
+    def now(self) -> int: ...
+
+    def sleep(self, duration: int) -> None: ...
+
+
+class SystemClock:
+    def now(self) -> int:
+        return time.time_ns() // 1_000
+
+    def sleep(self, duration: int) -> None:
+        time.sleep(duration / SECOND)
+
+
+def attempts(clock: Clock, trouble: str, limit: int = 12) -> Iterator[int]:
+    """Count tries, with a growing random wait between them. Running out of tries is a 503."""
+    for attempt in range(limit):
+        if attempt:
+            ceiling = min(10 * MILLISECOND << attempt, SECOND)
+            clock.sleep(random.randint(ceiling // 4, ceiling))
+        yield attempt
+    raise Unavailable(f"{trouble}; send the request again")

@@ -1,0 +1,32 @@
+"""What a handler works with. Lambda builds it from the environment; the local stack passes its own."""
+
+import os
+from dataclasses import dataclass, replace
+from functools import cache
+
+from aws_lambda_powertools.utilities.typing import LambdaContext
+
+from meterline.clock import MILLISECOND, SECOND, SystemClock
+from meterline.storage import Store, Table, dynamodb
+
+RESERVE = 6 * SECOND
+"""Kept back from a function's time: one storage call that times out, and then the reply."""
+
+
+@dataclass(frozen=True)
+class Runtime:
+    store: Store
+
+
+def runtime_of(context: LambdaContext) -> Runtime:
+    """The runtime for one invocation. Its store stops in time for the handler to answer."""
+    runtime: Runtime = getattr(context, "runtime", None) or _from_environment()
+    remaining = context.get_remaining_time_in_millis() * MILLISECOND
+    return replace(runtime, store=runtime.store.until(runtime.store.clock.now() + remaining - RESERVE))
+
+
+@cache
+def _from_environment() -> Runtime:
+    tables = {table: os.environ[f"{table.name}_TABLE"] for table in Table}
+    endpoint = os.environ.get("DYNAMODB_ENDPOINT") or None
+    return Runtime(dynamodb.DynamoStore(dynamodb.client(endpoint=endpoint), tables, SystemClock()))

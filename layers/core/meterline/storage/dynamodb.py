@@ -1,0 +1,171 @@
+"""The DynamoDB engine.
+
+Retries happen here rather than in boto3, so that the deadline is checked before each one: a call
+outlasts the deadline by at most one connect and one read timeout.
+"""
+
+import secrets
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import boto3
+from botocore.config import Config
+from botocore.exceptions import ClientError, HTTPClientError
+from botocore.exceptions import ConnectionError as CannotConnect
+
+from meterline.clock import Clock, attempts
+from meterline.storage import wire
+from meterline.storage.items import INDEX, Check, Delete, Item, Key, Put, Table, Update, Write
+from meterline.storage.store import ConditionFailed, Page, Query, Store, chunks
+
+INDEX_NAME = "AcrossCustomers"
+THREADS = 8
+TRIES = 7
+CONFIG = Config(
+    connect_timeout=1,
+    read_timeout=4,
+    retries={"mode": "standard", "total_max_attempts": 1},
+    max_pool_connections=2 * THREADS,
+    tcp_keepalive=True,
+    # Every request is built in this package, and checking each again is a third of a batch's CPU.
+    parameter_validation=False,
+)
+
+_PASSING = {
+    "ProvisionedThroughputExceededException",
+    "ThrottlingException",
+    "RequestLimitExceeded",
+    "TransactionConflictException",
+    "TransactionInProgressException",
+}
+_ACTIONS = {Put: "Put", Delete: "Delete", Check: "ConditionCheck"}
+_TROUBLE = "Storage is busy or cannot be reached"
+
+
+def client(session: boto3.Session | None = None, endpoint: str | None = None) -> Any:
+    return (session or boto3.Session()).client("dynamodb", endpoint_url=endpoint, config=CONFIG)
+
+
+class DynamoStore(Store):
+    def __init__(self, dynamodb: Any, tables: Mapping[Table, str], clock: Clock, threads: int = THREADS):
+        super().__init__(clock, threads)
+        self.client = dynamodb
+        self.tables = tables
+
+    def get(self, key: Key) -> Item | None:
+        reply = self._call(
+            "get_item", TableName=self.tables[key.table], Key=wire.key_of(key), ConsistentRead=True
+        )
+        return wire.decode(reply["Item"]) if "Item" in reply else None
+
+    def get_many(self, keys: Iterable[Key]) -> dict[Key, Item]:
+        found: dict[Key, Item] = {}
+        for some in self.each(self._get_hundred, chunks(list(dict.fromkeys(keys)), 100)):
+            found.update(some)
+        return found
+
+    def _get_hundred(self, keys: Sequence[Key]) -> dict[Key, Item]:
+        tables = {self.tables[key.table]: key.table for key in keys}
+        wanted = {
+            name: {"Keys": [wire.key_of(key) for key in keys if key.table is table], "ConsistentRead": True}
+            for name, table in tables.items()
+        }
+        found = {}
+        # A throttled batch read succeeds with some keys left over. They are unread, not absent.
+        for _ in attempts(self.clock, _TROUBLE):
+            reply = self._call("batch_get_item", RequestItems=wanted)
+            for name, items in reply["Responses"].items():
+                for item in map(wire.decode, items):
+                    found[Key(tables[name], item["pk"], item["sk"])] = item
+            unread = reply.get("UnprocessedKeys", {})
+            wanted = {name: {"Keys": rest["Keys"], "ConsistentRead": True} for name, rest in unread.items()}
+            if not wanted:
+                break
+        return found
+
+    def query(self, query: Query, limit: int, after: Item | None = None) -> Page:
+        condition = f"{INDEX if query.index else 'pk'} = :partition"
+        values = {":partition": query.partition}
+        if query.between:
+            if query.between[0] > query.between[1]:
+                return Page([], None)
+            condition += " AND sk BETWEEN :low AND :high"
+            values[":low"], values[":high"] = query.between
+        return self._page(
+            "query",
+            after,
+            TableName=self.tables[query.table],
+            KeyConditionExpression=condition,
+            ExpressionAttributeValues=wire.encode(values),
+            ScanIndexForward=not query.descending,
+            Limit=limit,
+            **({"IndexName": INDEX_NAME} if query.index else {"ConsistentRead": True}),
+        )
+
+    def scan(self, table: Table, limit: int, after: Item | None = None) -> Page:
+        return self._page("scan", after, TableName=self.tables[table], Limit=limit, ConsistentRead=True)
+
+    def _page(self, operation: str, after: Item | None, **parameters: Any) -> Page:
+        if after:
+            parameters["ExclusiveStartKey"] = wire.encode(after)
+        reply = self._call(operation, **parameters)
+        last = reply.get("LastEvaluatedKey")
+        return Page([wire.decode(item) for item in reply["Items"]], wire.decode(last) if last else None)
+
+    def write(self, write: Put | Delete) -> None:
+        self._call(
+            "put_item" if isinstance(write, Put) else "delete_item",
+            own=write.item if isinstance(write, Put) else None,
+            ReturnValuesOnConditionCheckFailure="ALL_OLD",
+            **wire.write_parameters(write, self.tables[write.key.table]),
+        )
+
+    def update(self, update: Update) -> Item | None:
+        reply = self._call(
+            "update_item",
+            ReturnValues="ALL_OLD",
+            ReturnValuesOnConditionCheckFailure="ALL_OLD",
+            **wire.update_parameters(update, self.tables[update.key.table]),
+        )
+        return wire.decode(reply["Attributes"]) if reply.get("Attributes") else None
+
+    def transact(self, writes: Sequence[Write]) -> None:
+        actions = [
+            {_ACTIONS[type(write)]: wire.write_parameters(write, self.tables[write.key.table])}
+            for write in writes
+        ]
+        # With one token for all tries, a transaction whose reply was lost reports success.
+        self._call("transact_write_items", TransactItems=actions, ClientRequestToken=secrets.token_hex(16))
+
+    def _call(self, operation: str, own: Item | None = None, **parameters: Any) -> wire.Wire:
+        """`own` is the item being put: finding it stored after a lost reply is success."""
+        for attempt in attempts(self.clock, _TROUBLE, TRIES):
+            self.check_deadline()
+            try:
+                reply: wire.Wire = getattr(self.client, operation)(**parameters)
+                return reply
+            except (CannotConnect, HTTPClientError):
+                continue
+            except ClientError as error:
+                try:
+                    _raise_unless_passing(error)
+                except ConditionFailed as failed:
+                    if not (attempt and own and failed.current == own):
+                        raise
+                    break
+        return {}
+
+
+def _raise_unless_passing(error: ClientError) -> None:
+    reply: Mapping[str, Any] = error.response
+    code = reply.get("Error", {}).get("Code")
+    if code == "ConditionalCheckFailedException":
+        raise ConditionFailed(wire.decode(reply["Item"]) if "Item" in reply else None) from None
+    if code == "TransactionCanceledException":
+        reasons = {reason.get("Code") for reason in reply.get("CancellationReasons", ())}
+        if reasons & {"ThrottlingError", "ProvisionedThroughputExceeded"}:
+            return
+        if "ValidationError" not in reasons:
+            raise ConditionFailed from None
+    if code not in _PASSING and reply.get("ResponseMetadata", {}).get("HTTPStatusCode", 0) < 500:
+        raise error

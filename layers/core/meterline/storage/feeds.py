@@ -1,0 +1,108 @@
+"""A table's changes as DynamoDB stream records: at least once, and in order for each item.
+
+On AWS, Lambda reads the stream. These feeds stand in for that in the local stack.
+"""
+
+import json
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+from meterline.storage import wire
+from meterline.storage.items import Item, Table
+from meterline.storage.sqlite import SqliteStore
+
+Record = dict[str, Any]
+
+
+class Feed(Protocol):
+    def read(self, limit: int) -> list[Record]:
+        """The oldest records that have not been acknowledged."""
+
+    def acknowledge(self, records: Sequence[Record]) -> None:
+        """Move past these, the first records of the last read."""
+
+
+def stream_record(sequence: int, old: Item | None, new: Item | None) -> Record:
+    item = new or old or {}
+    images = {name: wire.encode(image) for name, image in (("OldImage", old), ("NewImage", new)) if image}
+    return {
+        "eventID": str(sequence),
+        "eventName": "REMOVE" if not new else "MODIFY" if old else "INSERT",
+        "eventSource": "aws:dynamodb",
+        "dynamodb": {
+            "Keys": wire.encode({"pk": item["pk"], "sk": item["sk"]}),
+            **images,
+            "SequenceNumber": str(sequence),
+            "StreamViewType": "NEW_AND_OLD_IMAGES",
+        },
+    }
+
+
+class SqliteFeed:
+    """Its position is stored, and a change is kept until every reader of the table has passed it."""
+
+    def __init__(self, store: SqliteStore, table: Table, reader: str) -> None:
+        self._store = store
+        self._names = {"tbl": table, "name": reader}
+        with store.connection(writing=True) as db:
+            db.execute("INSERT OR IGNORE INTO readers VALUES (:tbl, :name, 0)", self._names)
+
+    def read(self, limit: int) -> list[Record]:
+        with self._store.connection() as db:
+            found = db.execute(
+                "SELECT seq, old, new FROM changes WHERE tbl = :tbl"
+                " AND seq > (SELECT seq FROM readers WHERE tbl = :tbl AND name = :name)"
+                " ORDER BY seq LIMIT :limit",
+                {**self._names, "limit": limit},
+            ).fetchall()
+        return [
+            stream_record(seq, old and json.loads(old), new and json.loads(new)) for seq, old, new in found
+        ]
+
+    def acknowledge(self, records: Sequence[Record]) -> None:
+        if not records:
+            return
+        values = {**self._names, "seq": int(records[-1]["dynamodb"]["SequenceNumber"])}
+        with self._store.connection(writing=True) as db:
+            db.execute("UPDATE readers SET seq = max(seq, :seq) WHERE tbl = :tbl AND name = :name", values)
+            db.execute(
+                "DELETE FROM changes WHERE tbl = :tbl"
+                " AND seq <= (SELECT min(seq) FROM readers WHERE tbl = :tbl)",
+                values,
+            )
+
+
+class DynamoFeed:
+    """Starts at the oldest record that the stream holds; its readers are idempotent."""
+
+    def __init__(self, streams: Any, arn: str) -> None:
+        self._streams = streams
+        self._arn = arn
+        self._iterators: dict[str, str | None] = {}
+        self._waiting: list[Record] = []
+
+    def read(self, limit: int) -> list[Record]:
+        if not self._waiting:
+            self._fetch(min(limit, 1000))
+        return self._waiting[:limit]
+
+    def acknowledge(self, records: Sequence[Record]) -> None:
+        del self._waiting[: len(records)]
+
+    def _fetch(self, limit: int) -> None:
+        for shard in self._streams.describe_stream(StreamArn=self._arn)["StreamDescription"]["Shards"]:
+            name = shard["ShardId"]
+            if name not in self._iterators:
+                self._iterators[name] = self._streams.get_shard_iterator(
+                    StreamArn=self._arn, ShardId=name, ShardIteratorType="TRIM_HORIZON"
+                )["ShardIterator"]
+            # An item's order holds only if a shard is read to its end before its children.
+            if not self._iterators[name] or self._iterators.get(shard.get("ParentShardId", "")):
+                continue
+            try:
+                reply = self._streams.get_records(ShardIterator=self._iterators[name], Limit=limit)
+            except self._streams.exceptions.ExpiredIteratorException:
+                del self._iterators[name]
+                return
+            self._iterators[name] = reply.get("NextShardIterator")
+            self._waiting += reply["Records"]

@@ -1,0 +1,110 @@
+"""Items, their keys, and the writes that change them."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any, Literal, NamedTuple
+
+FORMAT = 1
+"""The storage format version. Every item carries it as `format`."""
+
+INDEX = "ix"
+"""Usage items with this attribute appear in the index under it, ordered by their sort key."""
+
+EXPIRES = "expires"
+"""Epoch seconds after which the engine may remove the item."""
+
+MAX_TRANSACTION_ITEMS = 100
+MAX_TRANSACTION_BYTES = 4 * 1024 * 1024
+MAX_ITEM_BYTES = 400 * 1024
+
+Item = dict[str, Any]
+"""Values are strings or integers. An item that was read includes its `pk` and `sk`."""
+
+
+class Table(StrEnum):
+    EVENTS = "events"
+    USAGE = "usage"
+    CONTROL = "control"
+
+
+class Key(NamedTuple):
+    table: Table
+    pk: str
+    sk: str
+
+
+def partition(*parts: str) -> str:
+    """Join parts so that no text can imitate a boundary: each is led by its length."""
+    return "".join(f"{len(part)}:{part}" for part in parts)
+
+
+def parts_of(joined: str) -> list[str]:
+    parts = []
+    while joined:
+        length, _, rest = joined.partition(":")
+        parts.append(rest[: int(length)])
+        joined = rest[int(length) :]
+    return parts
+
+
+def size_of(item: Item) -> int:
+    """Bytes as DynamoDB counts them."""
+    return sum(
+        len(name) + (len(value.encode()) if isinstance(value, str) else len(str(value)) // 2 + 2)
+        for name, value in item.items()
+    )
+
+
+class Clause(NamedTuple):
+    attribute: str
+    test: Literal["=", "<>", "<", "absent"]
+    value: str | int | None = None
+
+
+Condition = tuple[tuple[Clause, ...], ...]
+"""Holds if all the clauses of any one alternative hold. The empty condition always holds."""
+
+ABSENT: Condition = ((Clause("pk", "absent"),),)
+
+
+def as_read(attribute: str, value: str | int | None) -> Condition:
+    """The attribute still has this value, or, for None, is still missing."""
+    return ((Clause(attribute, "absent") if value is None else Clause(attribute, "=", value),),)
+
+
+@dataclass(frozen=True, slots=True)
+class Put:
+    key: Key
+    attributes: Item
+    condition: Condition = ()
+
+    @property
+    def item(self) -> Item:
+        return {**self.attributes, "pk": self.key.pk, "sk": self.key.sk, "format": FORMAT}
+
+
+@dataclass(frozen=True, slots=True)
+class Delete:
+    key: Key
+    condition: Condition = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Check:
+    """Writes nothing; the transaction fails unless the condition holds."""
+
+    key: Key
+    condition: Condition
+
+
+@dataclass(frozen=True, slots=True)
+class Update:
+    """Sets attributes, keeps the others, and raises `counter` by one, without a read first."""
+
+    key: Key
+    attributes: Item
+    counter: str
+    condition: Condition = ()
+
+
+Write = Put | Delete | Check

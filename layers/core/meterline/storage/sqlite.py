@@ -1,0 +1,187 @@
+"""The SQLite engine, for the local stack.
+
+It holds itself to DynamoDB's limits, so code that works here fits there. A change record commits
+with its write, and a commit is on disk before it returns.
+"""
+
+import json
+import operator
+import sqlite3
+import threading
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from meterline.clock import SECOND, Clock
+from meterline.errors import Unavailable
+from meterline.storage.items import (
+    EXPIRES,
+    INDEX,
+    MAX_ITEM_BYTES,
+    MAX_TRANSACTION_BYTES,
+    MAX_TRANSACTION_ITEMS,
+    Check,
+    Clause,
+    Condition,
+    Delete,
+    Item,
+    Key,
+    Put,
+    Table,
+    Update,
+    Write,
+    size_of,
+)
+from meterline.storage.store import ConditionFailed, Page, Query, Store
+
+_PAGE_BYTES = 1024 * 1024
+_TESTS: dict[str, Callable[[Any, Any], bool]] = {"=": operator.eq, "<>": operator.ne, "<": operator.lt}
+
+# Keys are UTF-8 blobs, which sort as DynamoDB's strings do and may hold any character.
+_SCHEMA = """
+PRAGMA journal_mode = WAL;
+PRAGMA synchronous = FULL;
+PRAGMA secure_delete = ON;
+CREATE TABLE IF NOT EXISTS items (
+    tbl TEXT, pk BLOB, sk BLOB, ix BLOB, expires INTEGER, body TEXT NOT NULL, PRIMARY KEY (tbl, pk, sk)
+) WITHOUT ROWID;
+CREATE INDEX IF NOT EXISTS by_ix ON items (tbl, ix, sk, pk) WHERE ix IS NOT NULL;
+CREATE INDEX IF NOT EXISTS by_expiry ON items (expires) WHERE expires IS NOT NULL;
+CREATE TABLE IF NOT EXISTS changes (seq INTEGER PRIMARY KEY AUTOINCREMENT, tbl TEXT, old TEXT, new TEXT);
+CREATE INDEX IF NOT EXISTS by_table ON changes (tbl, seq);
+CREATE TABLE IF NOT EXISTS readers (tbl TEXT, name TEXT, seq INTEGER NOT NULL, PRIMARY KEY (tbl, name));
+"""
+
+
+class SqliteStore(Store):
+    def __init__(self, path: Path | str, clock: Clock, streams: Collection[Table]) -> None:
+        super().__init__(clock)
+        self._streams = streams
+        self._lock = threading.RLock()
+        self._db = sqlite3.connect(path, timeout=5, isolation_level=None, check_same_thread=False)
+        self._db.executescript(_SCHEMA)
+
+    def close(self) -> None:
+        with self._lock:
+            self._db.close()
+
+    @contextmanager
+    def connection(self, *, writing: bool = False) -> Iterator[sqlite3.Connection]:
+        """Sole use of the database, inside one transaction."""
+        self.check_deadline()
+        with self._lock:
+            try:
+                self._db.execute("BEGIN IMMEDIATE" if writing else "BEGIN")
+                with self._db:
+                    yield self._db
+            except sqlite3.OperationalError as error:
+                raise Unavailable(f"Local storage failed ({error}); send the request again") from error
+
+    def get(self, key: Key) -> Item | None:
+        with self.connection():
+            return self._read(key)
+
+    def get_many(self, keys: Iterable[Key]) -> dict[Key, Item]:
+        with self.connection():
+            return {key: item for key in keys if (item := self._read(key))}
+
+    def query(self, query: Query, limit: int, after: Item | None = None) -> Page:
+        low, high = (bound.encode() for bound in query.between) if query.between else (b"", b"\xff")
+        order, beyond = ("DESC", "<") if query.descending else ("ASC", ">")
+        source = "INDEXED BY by_ix WHERE ix" if query.index else "WHERE pk"
+        sql = f"SELECT body FROM items {source} = ? AND tbl = ? AND sk BETWEEN ? AND ?"
+        resume: tuple[bytes, ...] = ()
+        if after:
+            resume = (after["sk"].encode(), after["pk"].encode())
+            low, high = (low, resume[0]) if query.descending else (resume[0], high)
+            sql += f" AND (+sk, +pk) {beyond} (?, ?)"
+        values = (query.partition.encode(), query.table, low, high, *resume)
+        return self._page(f"{sql} ORDER BY sk {order}, pk {order}", values, limit)
+
+    def scan(self, table: Table, limit: int, after: Item | None = None) -> Page:
+        start = (after["pk"].encode(), after["sk"].encode()) if after else (b"", b"")
+        sql = "SELECT body FROM items WHERE tbl = ? AND (pk, sk) > (?, ?) ORDER BY pk, sk"
+        return self._page(sql, (table, *start), limit)
+
+    def _page(self, sql: str, values: Sequence[object], limit: int) -> Page:
+        items: list[Item] = []
+        size = 0
+        with self.connection() as db:
+            for (body,) in db.execute(sql, values):
+                items.append(json.loads(body))
+                size += len(body)
+                if len(items) == limit or size >= _PAGE_BYTES:
+                    return Page(items, items[-1])
+        return Page(items, None)
+
+    def write(self, write: Put | Delete) -> None:
+        with self.connection(writing=True):
+            self._apply(write)
+
+    def update(self, update: Update) -> Item | None:
+        with self.connection(writing=True):
+            old = self._read(update.key)
+            count = (old or {}).get(update.counter, 0) + 1
+            attributes = {**(old or {}), **update.attributes, update.counter: count}
+            self._apply(Put(update.key, attributes, update.condition))
+            return old
+
+    def transact(self, writes: Sequence[Write]) -> None:
+        if not 0 < len(writes) <= MAX_TRANSACTION_ITEMS:
+            raise ValueError(f"A transaction takes 1 to {MAX_TRANSACTION_ITEMS} items, not {len(writes)}")
+        if len({write.key for write in writes}) < len(writes):
+            raise ValueError("A transaction may touch an item only once")
+        with self.connection(writing=True):
+            if sum(self._apply(write) for write in writes) > MAX_TRANSACTION_BYTES:
+                raise ValueError("A transaction takes at most 4 MB")
+
+    def expire(self) -> None:
+        """Remove the items whose time is up, as DynamoDB's time to live does."""
+        with self.connection(writing=True) as db:
+            db.execute("DELETE FROM items WHERE expires < ?", (self.clock.now() // SECOND,))
+
+    def _read(self, key: Key) -> Item | None:
+        sql = "SELECT body FROM items WHERE tbl = ? AND pk = ? AND sk = ?"
+        found = self._db.execute(sql, _columns(key)).fetchone()
+        return json.loads(found[0]) if found else None
+
+    def _apply(self, write: Write) -> int:
+        """Returns the bytes written."""
+        old = self._read(write.key)
+        if not _holds(write.condition, old or {}):
+            raise ConditionFailed(old)
+        if isinstance(write, Check):
+            return 0
+        new, body, size = None, None, 0
+        if isinstance(write, Delete):
+            self._db.execute("DELETE FROM items WHERE tbl = ? AND pk = ? AND sk = ?", _columns(write.key))
+        else:
+            new = write.item
+            if (size := size_of(new)) > MAX_ITEM_BYTES:
+                raise ValueError("An item takes at most 400 KB")
+            body = json.dumps(new)
+            index = new[INDEX].encode() if INDEX in new else None
+            values = (*_columns(write.key), index, new.get(EXPIRES), body)
+            self._db.execute("INSERT OR REPLACE INTO items VALUES (?, ?, ?, ?, ?, ?)", values)
+        if write.key.table in self._streams and old != new:
+            change = (write.key.table, json.dumps(old) if old else None, body)
+            self._db.execute("INSERT INTO changes (tbl, old, new) VALUES (?, ?, ?)", change)
+        return size
+
+
+def _columns(key: Key) -> tuple[str, bytes, bytes]:
+    pk, sk = key.pk.encode(), key.sk.encode()
+    if not (0 < len(pk) <= 2048 and 0 < len(sk) <= 1024):
+        raise ValueError("A partition key takes 1 to 2048 bytes, and a sort key 1 to 1024")
+    return key.table, pk, sk
+
+
+def _holds(condition: Condition, item: Item) -> bool:
+    return not condition or any(all(_passes(clause, item) for clause in clauses) for clauses in condition)
+
+
+def _passes(clause: Clause, item: Item) -> bool:
+    if clause.attribute not in item:
+        return clause.test in ("absent", "<>")
+    return clause.test != "absent" and bool(_TESTS[clause.test](item[clause.attribute], clause.value))

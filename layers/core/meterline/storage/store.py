@@ -1,0 +1,116 @@
+"""The interface that both engines implement. Reads are consistent, except through the index."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Self, TypeVar
+
+from meterline.clock import Clock
+from meterline.errors import Unavailable
+from meterline.storage.items import Delete, Item, Key, Put, Table, Update, Write
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+MAX_PAGE_ITEMS = 2000
+
+
+class ConditionFailed(Exception):
+    """Nothing was written: a condition did not hold, or another transaction was in the way."""
+
+    def __init__(self, current: Item | None = None) -> None:
+        super().__init__()
+        self.current = current
+        """The stored item, after a single write."""
+
+
+@dataclass(frozen=True)
+class Query:
+    table: Table
+    partition: str
+    between: tuple[str, str] | None = None
+    """Lowest and highest sort key, both included."""
+    descending: bool = False
+    index: bool = False
+
+
+@dataclass(frozen=True)
+class Page:
+    items: list[Item]
+    resume: Item | None
+    """Pass as `after` for the next page. None on the last one."""
+
+
+class Store(ABC):
+    """Every call raises Unavailable on storage trouble, or once the deadline has passed."""
+
+    def __init__(self, clock: Clock, threads: int = 1) -> None:
+        self.clock = clock
+        self.threads = threads
+        self.deadline: int | None = None
+
+    @abstractmethod
+    def get(self, key: Key) -> Item | None: ...
+
+    @abstractmethod
+    def get_many(self, keys: Iterable[Key]) -> dict[Key, Item]:
+        """Those of the items that exist."""
+
+    @abstractmethod
+    def query(self, query: Query, limit: int, after: Item | None = None) -> Page: ...
+
+    @abstractmethod
+    def scan(self, table: Table, limit: int, after: Item | None = None) -> Page:
+        """A page of the whole table; a partition's items come together. Never on a request path."""
+
+    @abstractmethod
+    def write(self, write: Put | Delete) -> None: ...
+
+    @abstractmethod
+    def update(self, update: Update) -> Item | None:
+        """Returns the item as it was before."""
+
+    @abstractmethod
+    def transact(self, writes: Sequence[Write]) -> None:
+        """All of the writes or none of them."""
+
+    def until(self, deadline: int | None) -> Self:
+        """The same store, but one that starts no call after the deadline."""
+        limited = copy.copy(self)
+        limited.deadline = deadline
+        return limited
+
+    def check_deadline(self) -> None:
+        if self.deadline is not None and self.clock.now() >= self.deadline:
+            raise Unavailable("The request ran out of time; send it again, or ask for less at once")
+
+    def items(self, query: Query, expect: int = MAX_PAGE_ITEMS) -> Iterator[Item]:
+        """All that a query finds, fetched as it is used. Pages start at `expect` items and grow."""
+        after = None
+        while True:
+            page = self.query(query, min(expect, MAX_PAGE_ITEMS), after)
+            yield from page.items
+            if (after := page.resume) is None:
+                return
+            expect *= 4
+
+    def pages(self, table: Table, limit: int = 1000) -> Iterator[list[Item]]:
+        after = None
+        while True:
+            page = self.scan(table, limit, after)
+            yield page.items
+            if (after := page.resume) is None:
+                return
+
+    def each(self, work: Callable[[T], R], inputs: Sequence[T]) -> list[R]:
+        """Do independent storage work side by side, where the engine gains from that."""
+        if self.threads == 1 or len(inputs) < 2:
+            return [work(each) for each in inputs]
+        with ThreadPoolExecutor(self.threads) as pool:
+            return list(pool.map(work, inputs))
+
+
+def chunks(values: Sequence[T], size: int) -> list[Sequence[T]]:
+    return [values[start : start + size] for start in range(0, len(values), size)]

@@ -1,0 +1,1 @@
+"""Exact numbers, instants, text and JSON. Nothing here touches storage or AWS."""

@@ -1,0 +1,37 @@
+"""Bodies of updates, in which only the fields that are given change."""
+
+from typing import Any, Generic, TypeVar, get_args
+
+from pydantic import BaseModel, GetCoreSchemaHandler, ValidationError
+from pydantic_core import core_schema
+
+from meterline.errors import Refused
+from meterline.values.fields import as_invalid
+
+M = TypeVar("M", bound=BaseModel)
+
+
+class Changes(Generic[M]):
+    """Some of a model's fields. They are checked together with the ones that stay."""
+
+    def __init__(self, model: type[M], given: dict[str, Any]) -> None:
+        self.model = model
+        self.given = given
+
+    def onto(self, current: BaseModel) -> M:
+        kept = current.model_dump(by_alias=True, include=set(self.model.model_fields))
+        try:
+            return self.model.model_validate({**kept, **self.given})
+        except ValidationError as error:
+            raise as_invalid(error) from None
+
+    @classmethod
+    def __get_pydantic_core_schema__(cls, source: Any, _: GetCoreSchemaHandler) -> core_schema.CoreSchema:
+        (model,) = get_args(source)
+
+        def read(value: object) -> "Changes[M]":
+            if not isinstance(value, dict):
+                raise Refused("must be a JSON object")
+            return cls(model, value)
+
+        return core_schema.no_info_plain_validator_function(read)

@@ -1,0 +1,59 @@
+"""JSON in which no number is ever a float."""
+
+import json
+from decimal import Decimal, InvalidOperation
+from typing import Any
+
+import simplejson
+from pydantic import BaseModel
+
+from meterline.values.numbers import Unusable, plain
+
+
+def _decimal(text: str) -> Decimal | Unusable:
+    try:
+        return Decimal(text)
+    except InvalidOperation:
+        return Unusable(text)
+
+
+def _integer(text: str) -> int | Decimal | Unusable:
+    # int() takes quadratic time and refuses very long input; Decimal does neither.
+    return int(text) if len(text) < 40 else _decimal(text)
+
+
+def _as_sent(value: object) -> object:
+    if isinstance(value, Decimal):
+        # Only a refused number is this far out. It is echoed as text, which any client can parse.
+        return simplejson.RawJSON(format(value, "f")) if abs(value.adjusted()) < 200 else str(value)
+    if isinstance(value, BaseModel):
+        return value.model_dump(by_alias=True)
+    if isinstance(value, Unusable):
+        return value.text
+    raise TypeError(f"{type(value).__name__} has no JSON form")
+
+
+def _normalised(value: object) -> object:
+    return simplejson.RawJSON(plain(value)) if isinstance(value, Decimal) else _as_sent(value)
+
+
+def _encoder(**options: Any) -> simplejson.JSONEncoder:
+    return simplejson.JSONEncoder(separators=(",", ":"), use_decimal=False, ensure_ascii=False, **options)
+
+
+_DECODER = json.JSONDecoder(parse_float=_decimal, parse_int=_integer, parse_constant=Unusable)
+_ENCODER = _encoder(default=_as_sent)
+_CANONICAL = _encoder(default=_normalised, sort_keys=True)
+
+
+def loads(text: str) -> Any:
+    return _DECODER.decode(text)
+
+
+def dumps(value: object) -> str:
+    return _ENCODER.encode(value)
+
+
+def canonical(value: object) -> str:
+    """One text for all spellings of a value: keys in order, 1.0 as 1."""
+    return _CANONICAL.encode(value)

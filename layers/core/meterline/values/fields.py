@@ -1,0 +1,144 @@
+"""Field types and base classes for the models at the edge."""
+
+from decimal import Decimal
+from typing import Annotated, Any, ClassVar
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    PlainValidator,
+    ValidationError,
+    WithJsonSchema,
+    model_validator,
+)
+
+from meterline.errors import Invalid, Problem, Refused
+from meterline.values import instants, numbers
+
+MAX_IDENTIFIER_BYTES = 256
+
+Scalar = str | int | Decimal | bool | None
+
+
+def utf8(text: str) -> bytes:
+    try:
+        return text.encode()
+    except UnicodeEncodeError:
+        raise Refused("holds a lone surrogate (half of a \\u pair); send whole Unicode characters") from None
+
+
+def _text(value: object, limit: int) -> str:
+    if not isinstance(value, str):
+        raise Refused("must be a string")
+    if len(utf8(value)) > limit:
+        raise Refused(f"is longer than {limit} bytes; shorten it")
+    return value
+
+
+def identifier(value: object) -> str:
+    if value == "":
+        raise Refused("must not be empty")
+    return _text(value, MAX_IDENTIFIER_BYTES)
+
+
+def scalar(value: object) -> Scalar:
+    if isinstance(value, str):
+        utf8(value)
+        return value
+    if value is None or isinstance(value, bool) or (isinstance(value, int) and abs(value) < 10**38):
+        return value
+    if isinstance(value, dict | list):
+        raise Refused("is nested; use a string, number, boolean, null, or a flat array of those")
+    return numbers.checked(value)
+
+
+def scalar_or_array(value: object) -> Scalar | list[Scalar]:
+    return [scalar(each) for each in value] if isinstance(value, list) else scalar(value)
+
+
+def _number(value: object) -> Decimal:
+    spelt = numbers.numeric(value) if isinstance(value, str) else None
+    return numbers.checked(value if spelt is None else spelt)
+
+
+Identifier = Annotated[
+    str,
+    PlainValidator(identifier),
+    WithJsonSchema({"type": "string", "minLength": 1, "maxLength": MAX_IDENTIFIER_BYTES}),
+]
+Label = Annotated[
+    str, PlainValidator(lambda value: _text(value, 256)), WithJsonSchema({"type": "string", "maxLength": 256})
+]
+Paragraph = Annotated[
+    str,
+    PlainValidator(lambda value: _text(value, 5000)),
+    WithJsonSchema({"type": "string", "maxLength": 5000}),
+]
+Number = Annotated[Decimal, PlainValidator(_number), WithJsonSchema({"type": "number"})]
+Instant = Annotated[
+    int,
+    PlainValidator(instants.parse),
+    WithJsonSchema(
+        {
+            "anyOf": [{"type": "string"}, {"type": "integer"}],
+            "description": "ISO 8601 or epoch milliseconds",
+            "examples": ["2025-03-04T09:30:00Z"],
+        }
+    ),
+]
+
+# In replies.
+Total = Annotated[Decimal, AfterValidator(numbers.trimmed), WithJsonSchema({"type": "number"})]
+Timestamp = Annotated[str, WithJsonSchema({"type": "string", "format": "date-time"})]
+
+
+class Model(BaseModel):
+    """Ignores unknown fields. Validators are built on first use, which keeps cold starts short."""
+
+    model_config = ConfigDict(frozen=True, defer_build=True)
+
+
+class Strict(Model):
+    """Refuses unknown fields, for objects in which a misspelt one would change the bill."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    ignored: ClassVar[frozenset[str]] = frozenset()
+    """Read-only fields, and Hyperline's fields that have no bearing on an amount."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _drop_ignored(cls, data: Any) -> Any:
+        if not isinstance(data, dict):
+            return data
+        # Typed clients send null for whatever they leave unset, so null means the default.
+        unset = {name for name, field in cls.model_fields.items() if not field.is_required()}
+        return {
+            name: value
+            for name, value in data.items()
+            if name not in cls.ignored and not (value is None and name in unset)
+        }
+
+
+_MESSAGES = {
+    "missing": "is required",
+    "extra_forbidden": "is not a supported field; check its spelling or remove it",
+    "model_type": "must be a JSON object",
+    "dict_type": "must be a JSON object",
+    "tuple_type": "must be an array",
+    "list_type": "must be an array",
+    "string_unicode": "holds a lone surrogate (half of a \\u pair); send whole Unicode characters",
+}
+
+
+def as_invalid(error: ValidationError, whole: str = "body") -> Invalid:
+    """Pydantic's findings in the API's words."""
+    problems = []
+    for found in error.errors(include_url=False, include_input=False)[:20]:
+        cause = found.get("ctx", {}).get("error")
+        location = (*found["loc"], *getattr(cause, "path", ()))
+        message = str(cause) if cause else _MESSAGES.get(found["type"], found["msg"])
+        path = ".".join(str(step)[:80] for step in location)
+        problems.append(Problem(path or whole, message.replace("Input should", "must")))
+    return Invalid(problems[0].path, problems[0].message, problems[1:])
