@@ -1,0 +1,30 @@
+"""Who is calling: workspaces, their keys, and what a key may do."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Self
+
+
+class Scope(StrEnum):
+    INGEST = "ingest"
+    READ = "read"
+    ADMIN = "admin"
+
+
+@dataclass(frozen=True)
+class Caller:
+    """What the authorizer tells a handler, so that the handler needs no look-up of its own."""
+
+    workspace: str
+    scopes: frozenset[str]
+
+    def may(self, scope: Scope) -> bool:
+        return bool(self.workspace and self.scopes & {scope, Scope.ADMIN})
+
+    def to_context(self) -> dict[str, str]:
+        return {"workspace": self.workspace, "scopes": ",".join(sorted(self.scopes))}
+
+    @classmethod
+    def from_context(cls, context: Mapping[str, str]) -> Self:
+        return cls(context.get("workspace", ""), frozenset(context.get("scopes", "").split(",")))

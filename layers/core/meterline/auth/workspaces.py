@@ -1,0 +1,66 @@
+"""Workspaces. Every key, event and total belongs to exactly one."""
+
+import re
+import secrets
+
+from meterline.errors import Conflict, Invalid, quoted
+from meterline.storage import Store, Write
+from meterline.storage.documents import Documents, commit, put
+from meterline.values.fields import Model
+from meterline.values.instants import iso
+
+DEFAULT = "default"
+_OWNER = "deployment"
+
+
+class Workspace(Model):
+    name: str
+    usage_key: str
+    """Names the workspace to the gateway's usage plan. It grants nothing by itself."""
+    created_at: str
+    rate_limit: int | None = None
+    """Requests a second. None means the deployment's limit."""
+    burst: int | None = None
+
+
+_WORKSPACES = Documents("workspace", Workspace)
+
+
+def find(store: Store, name: str) -> Workspace | None:
+    found = _WORKSPACES.find(store, _OWNER, name)
+    return found.value if found else None
+
+
+def get(store: Store, name: str) -> Workspace:
+    return _WORKSPACES.get(store, _OWNER, name).value
+
+
+def every(store: Store) -> list[Workspace]:
+    return [stored.value for stored in _WORKSPACES.all(store, _OWNER)]
+
+
+def create(store: Store, name: str, **settings: object) -> Workspace:
+    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_-]{0,39}", name):
+        raise Invalid("name", "must be 1 to 40 letters, digits, dashes or underscores")
+    fixed = {"name": name, "usage_key": secrets.token_hex(20), "created_at": iso(store.clock.now())}
+    workspace = Workspace.model_validate({**settings, **fixed})
+
+    def plan() -> tuple[list[Write], Workspace]:
+        if find(store, name):
+            raise Conflict(f"The workspace {quoted(name)} exists already")
+        return [put(_WORKSPACES.key(_OWNER, name), workspace)], workspace
+
+    return commit(store, plan)
+
+
+def default(store: Store) -> Workspace:
+    return find(store, DEFAULT) or create(store, DEFAULT)
+
+
+def update(store: Store, name: str, **settings: object) -> Workspace:
+    def plan() -> tuple[list[Write], Workspace]:
+        stored = _WORKSPACES.get(store, _OWNER, name)
+        workspace = Workspace.model_validate({**stored.value.model_dump(), **settings})
+        return [stored.replace(workspace)], workspace
+
+    return commit(store, plan)

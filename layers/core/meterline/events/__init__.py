@@ -1,0 +1,99 @@
+"""Events, the truth from which all usage is derived.
+
+Each event type and record id has one item, which holds the version with the latest timestamp.
+Every write raises its revision by one, and a delete leaves a stub, so revisions never restart.
+"""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from functools import cached_property
+
+from meterline.storage import FORMAT, Item, Key, Table, partition
+from meterline.storage.items import parts_of
+from meterline.values import exact_json
+from meterline.values.fields import Scalar
+from meterline.values.ids import fingerprint
+
+Record = dict[str, Scalar | list[Scalar]]
+
+
+class Status(StrEnum):
+    CREATED = "created"
+    UPDATED = "updated"
+    UNCHANGED = "unchanged"
+    STALE = "stale"
+
+
+@dataclass(frozen=True, slots=True)
+class Identity:
+    workspace: str
+    event_type: str
+    record_id: str
+
+    @property
+    def key(self) -> Key:
+        return Key(Table.EVENTS, partition(self.workspace, self.record_id), self.event_type)
+
+    @property
+    def event_id(self) -> str:
+        return "evt_" + fingerprint(self.workspace, self.event_type, self.record_id, length=24)
+
+
+@dataclass(frozen=True)
+class Content:
+    customer: str
+    timestamp: int
+    text: str
+    """The record as exact JSON."""
+
+    @cached_property
+    def record(self) -> Record:
+        record: Record = exact_json.loads(self.text)
+        return record
+
+
+@dataclass(frozen=True, slots=True)
+class Incoming:
+    """An event that has passed its checks and is not stored yet."""
+
+    identity: Identity
+    content: Content
+    digest: str
+    """Equal for two sends that differ only in key order or in how numbers are spelt."""
+
+    @property
+    def attributes(self) -> Item:
+        content = self.content
+        return {
+            "customer": content.customer,
+            "ts": content.timestamp,
+            "record": content.text,
+            "digest": self.digest,
+        }
+
+    def status_over(self, item: Item | None) -> Status:
+        """What this event does to the stored item. `ingest` states the same rule as a condition."""
+        if not item or "ts" not in item:
+            return Status.CREATED
+        if self.content.timestamp < item["ts"]:
+            return Status.STALE
+        same = (self.content.timestamp, self.digest) == (item["ts"], item["digest"])
+        return Status.UNCHANGED if same else Status.UPDATED
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    """One stored revision."""
+
+    identity: Identity
+    revision: int
+    content: Content | None
+    """None in the stub that a delete leaves."""
+
+
+def event_from(item: Item) -> Event:
+    if item["format"] != FORMAT:
+        raise ValueError("The event was stored in a format that this release does not know")
+    workspace, record_id = parts_of(item["pk"])
+    content = Content(item["customer"], item["ts"], item["record"]) if "ts" in item else None
+    return Event(Identity(workspace, item["sk"], record_id), item["revision"], content)

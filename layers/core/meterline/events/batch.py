@@ -1,0 +1,106 @@
+"""Storing a batch. A bad event fails alone; storage trouble fails the request, which is safe to resend."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Annotated, Any
+
+from pydantic import PlainValidator, ValidationError
+
+from meterline.errors import Invalid, Problem, Refused
+from meterline.events import Incoming, Status
+from meterline.events.rewrite import rewrite
+from meterline.events.schema import SentEvent
+from meterline.http.replies import fits, json_text
+from meterline.storage import Item, Key, Store
+from meterline.values.fields import MAX_IDENTIFIER_BYTES, Model, as_invalid
+
+MAX_EVENTS = 5000
+
+
+def _array(value: object) -> list[Any]:
+    if not isinstance(value, list):
+        raise Refused("must be a bare JSON array of events")
+    if not 1 <= len(value) <= MAX_EVENTS:
+        raise Refused(f"holds {len(value)} events; send 1 to {MAX_EVENTS}")
+    return value
+
+
+Batch = Annotated[list[Any], PlainValidator(_array, json_schema_input_type=list[SentEvent])]
+
+
+class BatchReply(Model):
+    events_created: list[dict[str, Any]]
+    events_failed: list[dict[str, Any]]
+    """Each event as sent, with its `index` in the batch and its `error`."""
+    abridged: bool = False
+    """True if the events are cut down to their identities, so that the reply fits Lambda's 6 MB."""
+
+
+def ingest_batch(store: Store, batch: Sequence[Any], accept: Callable[[SentEvent], Incoming]) -> BatchReply:
+    by_key: dict[Key, list[Incoming]] = defaultdict(list)
+    failures: dict[int, Invalid] = {}
+    for index, sent in enumerate(batch):
+        try:
+            event = accept(SentEvent.model_validate(sent))
+            by_key[event.identity.key].append(event)
+        except ValidationError as error:
+            failures[index] = as_invalid(error, "")
+        except Invalid as error:
+            failures[index] = error
+    if not by_key:
+        first, *rest = (_located(index, error.problems[0]) for index, error in failures.items())
+        raise Invalid(first.path, first.message, rest)
+    rewrite(store, list(by_key), lambda key, item: _after(by_key[key], item))
+    return _reply(batch, failures)
+
+
+def _located(index: int, problem: Problem) -> Problem:
+    return Problem(f"{index}.{problem.path}".rstrip("."), problem.message)
+
+
+def _after(events: Sequence[Incoming], item: Item | None) -> Item | None:
+    """What sending the events one by one would leave, or None if that is what is stored."""
+    last = max(reversed(events), key=lambda event: event.content.timestamp)
+    if last.status_over(item) in (Status.STALE, Status.UNCHANGED):
+        return None
+    return {**(item or {}), **last.attributes}
+
+
+def _reply(batch: Sequence[Any], failures: dict[int, Invalid]) -> BatchReply:
+    def build(echo: Callable[[Any], dict[str, Any]], error_length: int) -> BatchReply:
+        return BatchReply.model_construct(
+            events_created=[echo(sent) for index, sent in enumerate(batch) if index not in failures],
+            events_failed=[
+                {**echo(batch[index]), "index": index, "error": str(error)[:error_length]}
+                for index, error in failures.items()
+            ],
+            abridged=echo is not _whole,
+        )
+
+    for echo in (_whole, _identity):
+        if fits(json_text(reply := build(echo, 500))):
+            return reply
+    return build(lambda _: {}, 150)
+
+
+def _whole(sent: Any) -> dict[str, Any]:
+    whole: dict[str, Any] = _shallow(sent if isinstance(sent, dict) else {"event": sent}, 12)
+    return whole
+
+
+def _shallow(value: Any, depth: int) -> Any:
+    """Nesting that the parser could just manage may be too much for the encoder, so it is cut."""
+    if isinstance(value, dict):
+        return {name: _shallow(each, depth - 1) for name, each in value.items()} if depth else "..."
+    if isinstance(value, list):
+        return [_shallow(each, depth - 1) for each in value] if depth else "..."
+    return value
+
+
+def _identity(sent: Any) -> dict[str, Any]:
+    def short(source: Any, name: str) -> Any:
+        value = _shallow(source.get(name), 0) if isinstance(source, dict) else None
+        return value[:MAX_IDENTIFIER_BYTES] if isinstance(value, str) else value
+
+    record = sent.get("record") if isinstance(sent, dict) else None
+    return {"event_type": short(sent, "event_type"), "record": {"id": short(record, "id")}}

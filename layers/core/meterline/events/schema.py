@@ -1,0 +1,87 @@
+"""An event as a client sends it, and the checks that it must pass."""
+
+from typing import Annotated, Any
+
+from pydantic import PlainValidator, WithJsonSchema
+
+from meterline.clock import DAY
+from meterline.errors import Invalid, Refused
+from meterline.events import Content, Identity, Incoming, Record, Status
+from meterline.values import exact_json, numbers
+from meterline.values.fields import Identifier, Instant, Model, identifier, scalar_or_array
+from meterline.values.ids import fingerprint
+from meterline.values.instants import iso
+
+MAX_PROPERTIES = 25
+MAX_EVENT_BYTES = 32 * 1024
+MAX_AHEAD = 366 * DAY
+
+
+def record_id(value: object) -> str:
+    """485 and "485" are one id."""
+    if isinstance(value, str):
+        return identifier(value)
+    if value is None or isinstance(value, bool | list | dict):
+        raise Refused("must be a string or a number")
+    return numbers.plain(numbers.checked(value))
+
+
+def properties(value: object) -> Record:
+    if not isinstance(value, dict):
+        raise Refused("must be a JSON object")
+    if len(value) > MAX_PROPERTIES:
+        raise Refused(f"has {len(value)} properties; send at most {MAX_PROPERTIES}, counting id")
+    record: Record = {}
+    for name, each in value.items():
+        try:
+            record[identifier(name)] = scalar_or_array(each)
+            if name == "id":
+                record_id(each)
+        except Refused as error:
+            raise Refused(str(error), name or '""') from None
+    return record
+
+
+def _record(value: object) -> Record:
+    record = properties(value)
+    if "id" not in record:
+        raise Refused("is required", "id")
+    return record
+
+
+_SCALARS = ["string", "number", "boolean", "null"]
+_ID_SCHEMA = {"type": ["string", "number"]}
+RECORD_SCHEMA: dict[str, Any] = {
+    "type": "object",
+    "properties": {"id": _ID_SCHEMA},
+    "additionalProperties": {"type": [*_SCALARS, "array"], "items": {"type": _SCALARS}},
+    "maxProperties": MAX_PROPERTIES,
+}
+
+RecordId = Annotated[str, PlainValidator(record_id), WithJsonSchema(_ID_SCHEMA)]
+
+
+class SentEvent(Model):
+    customer_id: Identifier
+    event_type: Identifier
+    timestamp: Instant
+    record: Annotated[Any, PlainValidator(_record), WithJsonSchema({**RECORD_SCHEMA, "required": ["id"]})]
+
+
+class IngestReply(Model):
+    status: Status
+
+
+def accept(sent: SentEvent, workspace: str, now: int) -> Incoming:
+    """Apply the checks that concern the event as a whole."""
+    if sent.timestamp > now + MAX_AHEAD:
+        raise Invalid("timestamp", f"{iso(sent.timestamp)} is more than a year ahead; check clock and unit")
+    text = exact_json.dumps(sent.record)
+    if len((text + sent.customer_id + sent.event_type).encode()) > MAX_EVENT_BYTES:
+        raise Invalid("record", "makes the event larger than 32 KiB; send only what is metered")
+    key = record_id(sent.record["id"])
+    return Incoming(
+        Identity(workspace, sent.event_type, key),
+        Content(sent.customer_id, sent.timestamp, text),
+        fingerprint(sent.customer_id, exact_json.canonical({**sent.record, "id": key})),
+    )

@@ -1,0 +1,1 @@
+"""Turning API Gateway events into calls, and results and errors into replies."""

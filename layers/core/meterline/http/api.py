@@ -1,0 +1,132 @@
+"""Routes on Powertools' resolver.
+
+A route is a function of a `Request`, and optionally of a `body` and a `query`, whose annotations
+say how they are checked. The OpenAPI file is generated from the same annotations.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar, get_type_hints
+from urllib.parse import unquote
+
+from aws_lambda_powertools.event_handler import APIGatewayRestResolver, Response
+from aws_lambda_powertools.utilities.typing import LambdaContext
+from pydantic import TypeAdapter, ValidationError
+
+from meterline.auth import Caller, Scope
+from meterline.errors import ApiError, Forbidden, Invalid, NotFound, Refused
+from meterline.http.body import read_json
+from meterline.http.replies import Reply, error_reply, json_reply, json_text
+from meterline.runtime import Runtime, runtime_of
+from meterline.storage import Store
+from meterline.telemetry import log_failure
+from meterline.values.fields import as_invalid, identifier
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+@dataclass(frozen=True)
+class Request:
+    runtime: Runtime
+    caller: Caller
+    parameters: Mapping[str, str]
+
+    @property
+    def store(self) -> Store:
+        return self.runtime.store
+
+    @property
+    def workspace(self) -> str:
+        return self.caller.workspace
+
+    def path(self, name: str = "id") -> str:
+        try:
+            return identifier(unquote(self.parameters[name]))
+        except Refused as error:
+            raise Invalid(name, str(error)) from None
+
+
+@dataclass(frozen=True)
+class Route:
+    method: str
+    path: str
+    scope: Scope | None
+    """None makes the route public; its function then takes no request."""
+    status: int
+    function: Callable[..., Any]
+
+    @cached_property
+    def hints(self) -> dict[str, Any]:
+        return get_type_hints(self.function, include_extras=True)
+
+    @cached_property
+    def _inputs(self) -> dict[str, TypeAdapter[Any]]:
+        return {name: TypeAdapter(self.hints[name]) for name in ("query", "body") if name in self.hints}
+
+    def answer(self, event: Mapping[str, Any], context: LambdaContext) -> Reply:
+        if self.scope is None:
+            return self._reply(self.function())
+        caller = Caller.from_context(event["requestContext"].get("authorizer") or {})
+        # The gateway reuses a cached policy on every route, so scopes can only be checked here.
+        if not caller.may(self.scope):
+            raise Forbidden(f"This key lacks the '{self.scope}' scope; use a key that has it")
+        request = Request(runtime_of(context), caller, event.get("pathParameters") or {})
+        return self._reply(self.function(request, **self._arguments(event)))
+
+    def _arguments(self, event: Mapping[str, Any]) -> dict[str, Any]:
+        arguments = {}
+        for name, adapter in self._inputs.items():
+            try:
+                arguments[name] = adapter.validate_python(self._input(name, event))
+            except ValidationError as error:
+                raise as_invalid(error, name) from None
+        return arguments
+
+    def _input(self, name: str, event: Mapping[str, Any]) -> Any:
+        if name == "body":
+            return read_json(event)
+        return {key: value for key, value in (event.get("queryStringParameters") or {}).items() if value}
+
+    def _reply(self, result: object) -> Reply:
+        if isinstance(result, Response):
+            return result
+        return Response(204, body="") if self.status == 204 else json_reply(self.status, json_text(result))
+
+
+class Api:
+    """The routes of one Lambda function. An instance is that function's handler."""
+
+    def __init__(self) -> None:
+        self.routes: list[Route] = []
+        self._resolver = APIGatewayRestResolver()
+        self._resolver.exception_handler(Exception)(_on_error)
+        self._resolver.not_found(lambda _: error_reply(NotFound("There is no such route")))
+
+    def route(self, method: str, path: str, scope: Scope | None, status: int = 200) -> Callable[[F], F]:
+        def register(function: F) -> F:
+            route = Route(method, path, scope, status, function)
+            resolver = self._resolver
+            self.routes.append(route)
+            resolver.route(_literal(path), method)(
+                lambda: route.answer(resolver.current_event.raw_event, resolver.lambda_context)
+            )
+            return function
+
+        return register
+
+    def __call__(self, event: Mapping[str, Any], context: LambdaContext) -> dict[str, Any]:
+        # The gateway has matched the route already. Going by its resource rather than by the path
+        # keeps stage prefixes and users' text out of the resolver's patterns.
+        return self._resolver.resolve({**event, "path": _literal(event["resource"])}, context)
+
+
+def _literal(resource: str) -> str:
+    return resource.replace("{", "_").replace("}", "_")
+
+
+def _on_error(error: Exception) -> Reply:
+    if isinstance(error, ApiError):
+        return error_reply(error)
+    log_failure("Request failed", error)
+    return error_reply(ApiError("Meterline failed to answer; the cause is in the function's log"))

@@ -1,0 +1,49 @@
+"""Replies, and the cap that Lambda puts on their size."""
+
+from dataclasses import asdict
+from typing import Any
+
+from aws_lambda_powertools.event_handler import Response
+
+from meterline.errors import ApiError, Invalid, Unavailable
+from meterline.values import exact_json
+from meterline.values.fields import Model
+
+MAX_REPLY_BYTES = 6_200_000
+
+Reply = Response[Any]
+
+
+class ProblemReply(Model):
+    path: str
+    message: str
+
+
+class ErrorReply(Model):
+    message: str
+    errors: list[ProblemReply] | None = None
+
+
+def json_text(value: object) -> str:
+    # Echoed input may hold a lone surrogate, which only an escape can carry.
+    return exact_json.dumps(value).encode(errors="backslashreplace").decode()
+
+
+def fits(text: str) -> bool:
+    """Lambda's 6 MB counts the body as a JSON string, in which quotes and backslashes double."""
+    return len(text.encode()) + text.count('"') + text.count("\\") <= MAX_REPLY_BYTES
+
+
+def json_reply(status: int, text: str, **headers: str) -> Reply:
+    if not fits(text):
+        raise Invalid("take", "the reply would be larger than 6 MB; ask for fewer items")
+    fixed = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
+    return Response(status, "application/json", text, {**fixed, **headers})
+
+
+def error_reply(error: ApiError) -> Reply:
+    body: dict[str, object] = {"message": str(error)}
+    if isinstance(error, Invalid):
+        body["errors"] = [asdict(problem) for problem in error.problems]
+    headers = {"Retry-After": "2"} if isinstance(error, Unavailable) else {}
+    return json_reply(error.status, json_text(body), **headers)
