@@ -1,0 +1,85 @@
+"""Aggregators: a workspace's named views of its usage. Each points at a meter."""
+
+from decimal import Decimal
+from functools import cached_property
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from meterline.errors import Refused
+from meterline.meters import Meter, Operation, State
+from meterline.meters.filters import Filter, Where
+from meterline.values.calendar import ALL_TIME, Span, Unit, calendar_period
+from meterline.values.fields import Identifier, Label, Number, Paragraph, Strict, Timestamp
+from meterline.values.numbers import ZERO
+
+MAX_THRESHOLDS = 20
+
+
+class Threshold(Strict):
+    ignored = frozenset({"created_at", "updated_at"})
+
+    id: Identifier | None = None
+    name: Label | None = None
+    threshold_value: Number
+    comparison_operator: Literal["gte", "gt", "lte", "lt"] = "gte"
+
+
+class AggregatorFields(Strict):
+    """What a client may set."""
+
+    ignored = frozenset({"id", "created_at", "updated_at", "status"})
+
+    name: Label | None = None
+    description: Paragraph | None = None
+    unit_name: Label | None = None
+    entity: Identifier
+    operation: Operation
+    property: Identifier | None = None
+    type: Literal["metered", "licensed"] = "metered"
+    where: Filter = Where()
+    allow_negative_values: bool = False
+    aggregate_on_customers_enabled: bool = False
+    default_interval_count: int | None = Field(None, ge=1, le=1000)
+    default_interval_period: Unit | None = None
+    exposed_event_keys: tuple[Identifier, ...] = Field((), max_length=100)
+    custom_event_name: Label | None = None
+    thresholds: tuple[Threshold, ...] = Field((), max_length=MAX_THRESHOLDS)
+
+    @model_validator(mode="after")
+    def _fields_agree(self) -> Self:
+        if self.operation != "count" and self.property is None:
+            raise Refused(f"is required for the {self.operation} operation", "property")
+        ids = [threshold.id for threshold in self.thresholds if threshold.id]
+        if len(set(ids)) < len(ids):
+            raise Refused("holds the same id twice; give each threshold its own", "thresholds")
+        return self
+
+
+class Aggregator(AggregatorFields):
+    ignored = frozenset()
+
+    id: str
+    created_at: Timestamp
+    updated_at: Timestamp
+
+    @cached_property
+    def meter(self) -> Meter:
+        measured = None if self.operation == "count" else self.property
+        return Meter(operation=self.operation, property=measured, where=self.where)
+
+    def total(self, state: State) -> Decimal:
+        result = self.meter.result(state)
+        return result if self.allow_negative_values else max(result, ZERO)
+
+    def period_at(self, instant: int) -> Span:
+        unit = self.default_interval_period or "months"
+        return calendar_period(instant, unit, self.default_interval_count or 1)
+
+    def counted_in(self, period: Span) -> Span:
+        """The timestamps of the events that count towards a period."""
+        return ALL_TIME if self.type == "licensed" else period
+
+
+class AggregatorReply(Aggregator):
+    status: Literal["building", "ready"]

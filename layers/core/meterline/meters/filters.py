@@ -1,0 +1,172 @@
+"""Filters on records: their shape, and what they match. Pure."""
+
+import operator
+from collections.abc import Callable, Mapping
+from decimal import Decimal
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, PlainValidator, ValidationError, WithJsonSchema, model_validator
+
+from meterline.errors import Refused
+from meterline.values import exact_json, instants
+from meterline.values.fields import Identifier, Scalar, Strict, as_invalid, scalar_or_array
+from meterline.values.numbers import numeric, plain
+
+MAX_DEPTH = 4
+MAX_FILTER_BYTES = 16 * 1024
+
+Predicate = Callable[[Mapping[str, Any]], bool]
+_Test = Callable[[Scalar], bool]
+
+Operator = Literal[
+    "equals",
+    "not",
+    "gt",
+    "gte",
+    "lt",
+    "lte",
+    "in",
+    "notIn",
+    "isNull",
+    "isNotNull",
+    "contains",
+    "startsWith",
+    "endsWith",
+]
+COMPARISONS: Mapping[str, Callable[[Any, Any], bool]] = {
+    "gt": operator.gt,
+    "gte": operator.ge,
+    "lt": operator.lt,
+    "lte": operator.le,
+}
+_TEXT_TESTS: Mapping[str, Callable[[str, str], bool]] = {
+    "contains": operator.contains,
+    "startsWith": str.startswith,
+    "endsWith": str.endswith,
+}
+
+
+class Comparison(Strict):
+    property: Identifier
+    operator: Operator
+    value: Annotated[
+        Any,
+        PlainValidator(scalar_or_array),
+        WithJsonSchema({"type": ["string", "number", "boolean", "array", "null"]}),
+    ] = None
+
+    @model_validator(mode="after")
+    def _value_suits_operator(self) -> Self:
+        if self.operator in ("isNull", "isNotNull"):
+            return self
+        if self.value is None:
+            raise Refused(f"is required for {self.operator}; to test for null use isNull", "value")
+        if isinstance(self.value, list) and self.operator not in ("in", "notIn"):
+            raise Refused(f"cannot be an array for {self.operator}; use in or notIn", "value")
+        if self.operator in COMPARISONS and numeric(self.value) is None and _instant(self.value) is None:
+            raise Refused(f"must be a number or an ISO date for {self.operator}", "value")
+        return self
+
+    def predicate(self) -> Predicate:
+        name = self.property
+        if self.operator in ("isNull", "isNotNull"):
+            wanted = self.operator == "isNull"
+            return lambda record: (record.get(name) is None) is wanted
+        test, negated = self._test(), self.operator in ("not", "notIn")
+
+        def matches(record: Mapping[str, Any]) -> bool:
+            value = record.get(name)
+            if isinstance(value, list):
+                return any(each is not None and test(each) for each in value) is not negated
+            return (value is not None and test(value)) is not negated
+
+        return matches
+
+    def _test(self) -> _Test:
+        if self.operator in COMPARISONS:
+            return _ordered(COMPARISONS[self.operator], self.value)
+        if self.operator in _TEXT_TESTS:
+            test, part = _TEXT_TESTS[self.operator], _text(self.value)
+            return lambda value: test(_text(value), part)
+        if self.operator in ("in", "notIn") and isinstance(self.value, str):
+            return _one_of([each.strip() for each in self.value.split(",")])
+        return _one_of(self.value if isinstance(self.value, list) else [self.value])
+
+
+def _member(value: Any) -> "Comparison | Where":
+    """A plain union would report each mistake twice, once for either shape."""
+    is_group = isinstance(value, Where) or (isinstance(value, dict) and "fields" in value)
+    try:
+        return Where.model_validate(value) if is_group else Comparison.model_validate(value)
+    except ValidationError as error:
+        problem = as_invalid(error, "").problems[0]
+        raise Refused(problem.message, *filter(None, [problem.path])) from None
+
+
+class Where(Strict):
+    conditional: Literal["and", "or"] = "and"
+    fields: tuple[Annotated["Comparison | Where", BeforeValidator(_member)], ...] = ()
+
+    def predicate(self) -> Predicate:
+        parts = [field.predicate() for field in self.fields]
+        if not parts:
+            return lambda _: True
+        combine = all if self.conditional == "and" else any
+        return lambda record: combine(part(record) for part in parts)
+
+
+def _bounded(value: Any) -> Any:
+    """Runs before the filter is parsed, so that no input can make the parser recurse without end."""
+    level = [value]
+    for _ in range(MAX_DEPTH + 1):
+        groups = [each["fields"] for each in level if isinstance(each, dict) and "fields" in each]
+        level = [member for members in groups if isinstance(members, list) for member in members]
+    if groups:
+        raise Refused(f"has groups nested more than {MAX_DEPTH} deep; flatten it")
+    where = (
+        Where() if value is None else _member({"fields": [], **value} if isinstance(value, dict) else value)
+    )
+    if len(exact_json.dumps(where)) > MAX_FILTER_BYTES:
+        raise Refused("is larger than 16 KiB; use fewer or shorter values")
+    return where
+
+
+Filter = Annotated[Where, BeforeValidator(_bounded)]
+
+
+def _text(value: Scalar) -> str:
+    if isinstance(value, bool):
+        return "true" if value else "false"
+    return value if isinstance(value, str) else plain(Decimal(value or 0))
+
+
+def _instant(value: Scalar) -> int | None:
+    try:
+        return instants.parse(value)
+    except Refused:
+        return None
+
+
+def _one_of(wanted: list[Scalar]) -> _Test:
+    """Text meets a number as a number, but meets text as text: "007" equals 7 and not "7"."""
+    texts = {_text(each) for each in wanted if isinstance(each, str | bool)}
+    spelt = {number for each in wanted if (number := numeric(each)) is not None}
+    numbers = {each for each in wanted if isinstance(each, int | Decimal) and not isinstance(each, bool)}
+
+    def test(value: Scalar) -> bool:
+        if isinstance(value, str | bool):
+            return _text(value) in texts or bool(numbers and numeric(value) in numbers)
+        return value in spelt
+
+    return test
+
+
+def _ordered(compare: Callable[[Any, Any], bool], bound: Scalar) -> _Test:
+    number, instant = numeric(bound), _instant(bound)
+
+    def test(value: Scalar) -> bool:
+        if number is not None and (amount := numeric(value)) is not None:
+            return compare(amount, number)
+        return instant is not None and (moment := _instant(value)) is not None and compare(moment, instant)
+
+    return test

@@ -1,0 +1,24 @@
+"""Requests to build meters. Writing one wakes the backfill function through the Control stream."""
+
+from meterline.storage import Put
+from meterline.storage.documents import Documents, put
+from meterline.values.fields import Model
+
+
+class Job(Model):
+    id: str
+    workspace: str
+    event_type: str
+    customer: str | None = None
+    """Only this series. None means every series of the event type."""
+    shard: int = 0
+    after: dict[str, str] | None = None
+    """With `shard`, how far the walk over the index has come."""
+
+
+JOBS = Documents("job", Job)
+OWNER = "deployment"
+
+
+def save_job(job: Job, version: str | None = None) -> Put:
+    return put(JOBS.key(OWNER, job.id), job, version, wake="backfill")

@@ -1,0 +1,63 @@
+"""Which meters an event type has, in one item, so that the rollup learns them with one read."""
+
+from collections.abc import Iterable
+
+from meterline.errors import Invalid, quoted
+from meterline.meters import Meter
+from meterline.storage import ABSENT, Check, Put, Store
+from meterline.storage.documents import Documents, put
+from meterline.values.fields import Model
+
+MAX_METERS = 100
+"""Every bucket holds the state of each, so this bounds the size of a bucket."""
+
+
+class EventType(Model):
+    meters: dict[str, Meter] = {}
+    users: dict[str, tuple[str, ...]] = {}
+    """The meters that each aggregator needs."""
+    building: dict[str, str] = {}
+    """For each meter that is not ready, the job that is building it."""
+
+
+EVENT_TYPES = Documents("event type", EventType)
+
+
+class Registry:
+    """One event type's meters, as they were when it was read."""
+
+    def __init__(self, store: Store, workspace: str, event_type: str) -> None:
+        self.workspace = workspace
+        self.event_type = event_type
+        self._stored = EVENT_TYPES.find(store, workspace, event_type)
+        self._key = EVENT_TYPES.key(workspace, event_type)
+        self.exists = self._stored is not None
+        self.value = self._stored.value if self._stored else EventType()
+
+    def unchanged(self) -> Check:
+        return self._stored.unchanged() if self._stored else Check(self._key, ABSENT)
+
+    def save(self, value: EventType) -> Put:
+        return self._stored.replace(value) if self._stored else put(self._key, value)
+
+    def is_building(self, user: str) -> bool:
+        return any(meter in self.value.building for meter in self.value.users.get(user, ()))
+
+    def using(self, user: str, meters: Iterable[Meter] | None, job: str) -> EventType:
+        """The event type once `user` needs these meters, or, for None, is gone. `job` builds new ones."""
+        old = self.value
+        needed = {meter.id: meter for meter in meters or () if not meter.is_plain}
+        users = {name: ids for name, ids in old.users.items() if name != user}
+        if meters is not None:
+            users[user] = tuple(needed)
+        known = {**old.meters, **needed}
+        kept = {meter: known[meter] for ids in users.values() for meter in ids}
+        if len(kept) > MAX_METERS:
+            cause = f"{quoted(self.event_type)} would be measured in more than {MAX_METERS} different ways"
+            raise Invalid("entity", f"{cause}; delete an aggregator or a price group")
+        building = {
+            meter: old.building.get(meter, job)
+            for meter in kept
+            if meter in old.building or meter not in old.meters
+        }
+        return EventType(meters=kept, users=users, building=building)

@@ -1,0 +1,25 @@
+"""A change to an event, and the row writes that it comes to. Pure."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from meterline.events import Content, Event
+from meterline.usage.series import Row, Series
+
+
+@dataclass(frozen=True)
+class Change:
+    old: Content | None
+    event: Event
+
+    @cached_property
+    def rows(self) -> list[tuple[Series, Row]]:
+        """A tombstone at the old place and the event at the new one, both with the new revision."""
+        identity, old, new = self.event.identity, self.old, self.event.content
+
+        def at(place: Content, content: Content | None) -> tuple[Series, Row]:
+            series = Series(identity.workspace, identity.event_type, place.customer)
+            return series, Row(place.timestamp, identity.record_id, self.event.revision, content)
+
+        stays = old and new and (old.customer, old.timestamp) == (new.customer, new.timestamp)
+        return [*([at(old, None)] if old and not stays else []), *([at(new, new)] if new else [])]

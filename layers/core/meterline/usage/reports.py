@@ -1,0 +1,127 @@
+"""The usage reads, from a query to its reply."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+from meterline.aggregators import Aggregator, repository
+from meterline.http.lists import Listing, page_of
+from meterline.meters import EMPTY
+from meterline.meters.filters import COMPARISONS
+from meterline.storage import Store
+from meterline.usage import schema
+from meterline.usage.event_lists import UsageEvent, list_counted
+from meterline.usage.selection import Selection
+from meterline.usage.ticks import tick_starts
+from meterline.values.calendar import ALL_TIME, Span
+from meterline.values.instants import iso
+
+
+@dataclass(frozen=True)
+class Report:
+    """One aggregator over one period, for one customer or for all."""
+
+    aggregator: Aggregator
+    selection: Selection
+    period: Span
+
+    @classmethod
+    def of(
+        cls,
+        store: Store,
+        workspace: str,
+        aggregator: Aggregator,
+        dates: schema.Dates,
+        names: Sequence[str] | None,
+    ) -> "Report":
+        selection = Selection(store, workspace, aggregator.entity, aggregator.meter, names)
+        return cls(aggregator, selection, dates.period(aggregator, store.clock.now()))
+
+    @property
+    def _counted(self) -> Span:
+        return self.aggregator.counted_in(self.period)
+
+    def usage(self) -> schema.CustomerUsage:
+        state = self.selection.total(self._counted)
+        total = self.aggregator.total(state)
+        return schema.CustomerUsage(
+            aggregator_id=self.aggregator.id,
+            total=total,
+            count=state.matched,
+            invalid_count=state.invalid,
+            period_start=iso(self.period.start),
+            period_end=iso(self.period.end),
+            thresholds=[
+                schema.ThresholdState(
+                    id=each.id,
+                    name=each.name,
+                    threshold_value=each.threshold_value,
+                    reached=COMPARISONS[each.comparison_operator](total, each.threshold_value),
+                )
+                for each in self.aggregator.thresholds
+            ],
+        )
+
+    def timeseries(self, query: schema.TimeseriesQuery) -> schema.Timeseries:
+        starts = tick_starts(self.period, query.group_by)
+        if self.aggregator.type == "licensed":
+            whole = self.selection.total(ALL_TIME)
+            states = [whole] * len(starts)
+        else:
+            states = self.selection.ticks([self.period.start, *starts[1:], self.period.end])
+            whole = reduce(self.selection.meter.merge, states, EMPTY)
+        ticks = [
+            schema.Tick(tick=iso(start), count=self.aggregator.total(state))
+            for start, state in zip(starts, states, strict=False)
+        ]
+        return schema.Timeseries(
+            timeseries=ticks, total=self.aggregator.total(whole), invalid_count=whole.invalid
+        )
+
+    def events(self, query: schema.PagedDates) -> Listing[UsageEvent]:
+        return list_counted(self.aggregator, self.selection, self._counted, query)
+
+    def by_customer(self, query: schema.PagedDates) -> Listing[schema.CustomerTotal]:
+        totals = [
+            schema.CustomerTotal(
+                customer_id=name,
+                name=None,
+                registered=False,
+                total=self.aggregator.total(state),
+                count=state.matched,
+                invalid_count=state.invalid,
+            )
+            for name, state in self.selection.by_name(self._counted).items()
+            if state.matched
+        ]
+        totals.sort(key=lambda each: (each.total.copy_negate(), each.customer_id))
+        return page_of(totals, query, lambda each: each)
+
+
+def summaries(
+    store: Store, workspace: str, dates: schema.Dates, names: Sequence[str]
+) -> list[schema.UsageSummary]:
+    """Each aggregator that counts something for the customer, or that is listed for everyone."""
+    aggregators = repository.every(store, workspace)
+    usages = store.each(lambda each: Report.of(store, workspace, each, dates, names).usage(), aggregators)
+    return [
+        schema.UsageSummary(
+            aggregator_id=each.id,
+            name=each.name,
+            unit_name=each.unit_name,
+            total=usage.total,
+            count=usage.count,
+        )
+        for each, usage in zip(aggregators, usages, strict=True)
+        if usage.count or each.aggregate_on_customers_enabled
+    ]
+
+
+def describe(aggregator: Aggregator) -> schema.AggregatorUsage:
+    lines = [
+        schema.ThresholdLine(id=each.id, name=each.name, value=each.threshold_value)
+        for each in aggregator.thresholds
+    ]
+    return schema.AggregatorUsage(
+        id=aggregator.id, name=aggregator.name, unit_name=aggregator.unit_name, thresholds=lines
+    )

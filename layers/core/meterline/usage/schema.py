@@ -1,0 +1,91 @@
+"""Queries and replies of the usage routes."""
+
+from meterline.aggregators import Aggregator
+from meterline.errors import Invalid
+from meterline.http.lists import Paging
+from meterline.usage.ticks import GroupBy
+from meterline.values.calendar import Span
+from meterline.values.fields import Instant, Model, Timestamp, Total
+from meterline.values.instants import EARLIEST
+
+
+class Dates(Model):
+    start_date: Instant | None = None
+    end_date: Instant | None = None
+
+    def period(self, aggregator: Aggregator, now: int) -> Span:
+        """A missing date is filled in from the aggregator's calendar period."""
+        start, end = self.start_date, self.end_date
+        if end is None:
+            end = aggregator.period_at(now if start is None else max(start, now)).end
+        if start is None:
+            start = aggregator.period_at(now if self.end_date is None else max(end - 1, EARLIEST)).start
+        if start > end:
+            raise Invalid("end_date", "is before start_date; swap them")
+        return Span(start, end)
+
+
+class TimeseriesQuery(Dates):
+    group_by: GroupBy = "month"
+
+
+class PagedDates(Dates, Paging):
+    pass
+
+
+class UsageSummary(Model):
+    aggregator_id: str
+    name: str | None
+    unit_name: str | None
+    total: Total
+    count: int
+
+
+class ThresholdState(Model):
+    id: str | None
+    name: str | None
+    threshold_value: Total
+    reached: bool
+
+
+class CustomerUsage(Model):
+    aggregator_id: str
+    total: Total
+    count: int
+    invalid_count: int
+    period_start: Timestamp
+    period_end: Timestamp
+    thresholds: list[ThresholdState]
+
+
+class Tick(Model):
+    tick: Timestamp
+    count: Total
+
+
+class Timeseries(Model):
+    timeseries: list[Tick]
+    total: Total
+    invalid_count: int
+
+
+class CustomerTotal(Model):
+    customer_id: str
+    name: str | None
+    registered: bool
+    total: Total
+    count: int
+    invalid_count: int
+
+
+class ThresholdLine(Model):
+    id: str | None
+    name: str | None
+    value: Total
+
+
+class AggregatorUsage(Model):
+    id: str
+    name: str | None
+    unit_name: str | None
+    thresholds: list[ThresholdLine]

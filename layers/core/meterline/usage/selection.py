@@ -1,0 +1,52 @@
+"""Whose events a read covers, and the totals and rows that follow from that."""
+
+import heapq
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from meterline.meters import EMPTY, Meter, State
+from meterline.storage import Store
+from meterline.usage.reader import Reader
+from meterline.usage.series import Bucket, Grain, Series
+from meterline.usage.totals import Fold, untorn
+from meterline.values.calendar import Span
+
+
+@dataclass(frozen=True)
+class Selection:
+    store: Store
+    workspace: str
+    event_type: str
+    meter: Meter
+    names: Sequence[str] | None = None
+    """The names of one customer. None means all customers."""
+
+    @property
+    def _series(self) -> list[Series]:
+        return [Series(self.workspace, self.event_type, name) for name in self.names or ()]
+
+    def ticks(self, edges: Sequence[int]) -> list[State]:
+        reader = Reader(self.store)
+        fold = Fold(reader, self.meter, edges)
+        if self.names is None:
+            return fold.by_tick(fold.of_everyone(self.workspace, self.event_type))
+        return untorn(reader, self._series, lambda heads: fold.by_tick(fold.of_series(heads)))
+
+    def total(self, span: Span) -> State:
+        return self.ticks(span)[0]
+
+    def by_name(self, span: Span) -> dict[str, State]:
+        """The state of each name that events carried."""
+        states: dict[str, State] = {}
+        for name, _, state in Fold(Reader(self.store), self.meter, span).of_everyone(
+            self.workspace, self.event_type
+        ):
+            states[name] = self.meter.merge(states.get(name, EMPTY), state)
+        return states
+
+    def hours(self, span: Span, descending: bool) -> Iterator[Bucket]:
+        reader = Reader(self.store)
+        if self.names is None:
+            return reader.indexed(self.workspace, self.event_type, Grain.HOUR, span, descending)
+        each = (reader.buckets(series, Grain.HOUR, span, descending) for series in self._series)
+        return heapq.merge(*each, key=lambda bucket: bucket.span, reverse=descending)
