@@ -1,0 +1,43 @@
+"""Creates, reads, changes and deletes aggregators."""
+
+from meterline.aggregators import AggregatorFields, AggregatorReply, repository
+from meterline.auth import Scope
+from meterline.http.api import Api, Request
+from meterline.http.lists import Listing, Paging, page_of
+from meterline.values.changes import Changes
+
+handler = Api()
+
+
+@handler.route("POST", "/v1/aggregators", Scope.ADMIN, status=201)
+def create_aggregator(request: Request, body: AggregatorFields) -> AggregatorReply:
+    """Create an aggregator. It covers past events too."""
+    return repository.create(request.store, request.workspace, body)
+
+
+@handler.route("GET", "/v1/aggregators", Scope.READ)
+def list_aggregators(request: Request, query: Paging) -> Listing[AggregatorReply]:
+    """List aggregators, oldest first."""
+    store, workspace = request.store, request.workspace
+    return page_of(
+        repository.every(store, workspace), query, lambda each: repository.shown(store, workspace, each)
+    )
+
+
+@handler.route("GET", "/v1/aggregators/{id}", Scope.READ)
+def get_aggregator(request: Request) -> AggregatorReply:
+    """Get an aggregator."""
+    aggregator = repository.get(request.store, request.workspace, request.path())
+    return repository.shown(request.store, request.workspace, aggregator)
+
+
+@handler.route("PUT", "/v1/aggregators/{id}", Scope.ADMIN)
+def update_aggregator(request: Request, body: Changes[AggregatorFields]) -> AggregatorReply:
+    """Change the fields that are given. A new filter or operation covers past events too."""
+    return repository.update(request.store, request.workspace, request.path(), body)
+
+
+@handler.route("DELETE", "/v1/aggregators/{id}", Scope.ADMIN, status=204)
+def delete_aggregator(request: Request) -> None:
+    """Delete an aggregator. Its events stay."""
+    repository.delete(request.store, request.workspace, request.path())

@@ -1,0 +1,14 @@
+"""Builds new meters over past events. Each job that is written to the Control table wakes it."""
+
+from typing import Any
+
+from aws_lambda_powertools.utilities.typing import LambdaContext
+
+from meterline.runtime import runtime_of
+from meterline.storage.streams import in_order
+from meterline.usage import backfill
+
+
+def handler(event: dict[str, Any], context: LambdaContext) -> dict[str, Any]:
+    store = runtime_of(context).store
+    return in_order(event["Records"], lambda job: backfill.run(store, job))

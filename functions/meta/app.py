@@ -1,0 +1,26 @@
+"""The routes that need no key."""
+
+from pathlib import Path
+from typing import Literal
+
+from meterline.http.api import Api
+from meterline.http.replies import Reply, json_reply
+from meterline.values.fields import Model
+
+handler = Api()
+
+
+class Health(Model):
+    status: Literal["ok"] = "ok"
+
+
+@handler.route("GET", "/health", scope=None)
+def get_health() -> Health:
+    """Answers while the API is up."""
+    return Health()
+
+
+@handler.route("GET", "/openapi.json", scope=None)
+def get_openapi() -> Reply:
+    """This description of the API."""
+    return json_reply(200, Path(__file__).with_name("openapi.json").read_text(encoding="utf-8"))

@@ -1,0 +1,72 @@
+"""Reads usage, for one customer or for all."""
+
+from meterline.aggregators import repository
+from meterline.auth import Scope
+from meterline.http.api import Api, Request
+from meterline.http.lists import Listing
+from meterline.usage import reports, schema
+from meterline.usage.event_lists import UsageEvent
+
+handler = Api()
+
+
+def _names(request: Request) -> list[str]:
+    return [request.path()]
+
+
+def _for_customer(request: Request, dates: schema.Dates) -> reports.Report:
+    aggregator = repository.get(request.store, request.workspace, request.path("aggregator_id"))
+    return reports.Report.of(request.store, request.workspace, aggregator, dates, _names(request))
+
+
+def _for_everyone(request: Request, dates: schema.Dates) -> reports.Report:
+    aggregator = repository.get(request.store, request.workspace, request.path())
+    return reports.Report.of(request.store, request.workspace, aggregator, dates, None)
+
+
+@handler.route("GET", "/v1/customers/{id}/usage", Scope.READ)
+def list_customer_usage(request: Request, query: schema.Dates) -> list[schema.UsageSummary]:
+    """A customer's total for each aggregator."""
+    return reports.summaries(request.store, request.workspace, query, _names(request))
+
+
+@handler.route("GET", "/v1/customers/{id}/usage/{aggregator_id}", Scope.READ)
+def get_customer_usage(request: Request, query: schema.Dates) -> schema.CustomerUsage:
+    """A customer's total for one aggregator, and which thresholds it has reached."""
+    return _for_customer(request, query).usage()
+
+
+@handler.route("GET", "/v1/customers/{id}/usage/{aggregator_id}/timeseries", Scope.READ)
+def get_customer_timeseries(request: Request, query: schema.TimeseriesQuery) -> schema.Timeseries:
+    """A customer's usage by month, day or hour."""
+    return _for_customer(request, query).timeseries(query)
+
+
+@handler.route("GET", "/v1/customers/{id}/usage/{aggregator_id}/events", Scope.READ)
+def list_customer_events(request: Request, query: schema.PagedDates) -> Listing[UsageEvent]:
+    """The events behind a customer's total, newest first."""
+    return _for_customer(request, query).events(query)
+
+
+@handler.route("GET", "/v1/aggregators/{id}/usage", Scope.READ)
+def get_aggregator_usage(request: Request) -> schema.AggregatorUsage:
+    """An aggregator's labels and thresholds."""
+    return reports.describe(repository.get(request.store, request.workspace, request.path()))
+
+
+@handler.route("GET", "/v1/aggregators/{id}/usage/timeseries", Scope.READ)
+def get_timeseries(request: Request, query: schema.TimeseriesQuery) -> schema.Timeseries:
+    """The usage of all customers by month, day or hour."""
+    return _for_everyone(request, query).timeseries(query)
+
+
+@handler.route("GET", "/v1/aggregators/{id}/usage/events", Scope.READ)
+def list_counted_events(request: Request, query: schema.PagedDates) -> Listing[UsageEvent]:
+    """The events that an aggregator counts, newest first."""
+    return _for_everyone(request, query).events(query)
+
+
+@handler.route("GET", "/v1/aggregators/{id}/usage/group-by-customer", Scope.READ)
+def group_by_customer(request: Request, query: schema.PagedDates) -> Listing[schema.CustomerTotal]:
+    """Each customer's total, largest first."""
+    return _for_everyone(request, query).by_customer(query)

@@ -1,0 +1,308 @@
+AWSTemplateFormatVersion: "2010-09-09"
+Transform: AWS::Serverless-2016-10-31
+Description: Meterline, exact usage metering and pricing
+
+# The local stack is wired from this file too: routes, gateway replies, tables and triggers.
+
+Parameters:
+  RateLimit:
+    Type: Number
+    Default: 50
+    MinValue: 1
+    Description: Requests a second for each workspace that has no limit of its own
+  BurstLimit:
+    Type: Number
+    Default: 100
+    MinValue: 1
+    Description: Requests that such a workspace may send at once
+  Architecture:
+    Type: String
+    Default: arm64
+    AllowedValues: [arm64, x86_64]
+    Description: The processor that the functions run on; give sam build the same value
+
+Globals:
+  Function:
+    Runtime: python3.13
+    Handler: app.handler
+    Architectures: [!Ref Architecture]
+    MemorySize: 512
+    Timeout: 28 # a second inside the gateway's 29
+    Layers: [!Ref CoreLayer]
+    Environment:
+      Variables:
+        EVENTS_TABLE: !Ref EventsTable
+        USAGE_TABLE: !Ref UsageTable
+        CONTROL_TABLE: !Ref ControlTable
+        DYNAMODB_ENDPOINT: "" # for sam local invoke, which can only override declared variables
+
+Resources:
+  CoreLayer:
+    Type: AWS::Serverless::LayerVersion
+    Properties:
+      ContentUri: layers/core
+      CompatibleRuntimes: [python3.13]
+      CompatibleArchitectures: [!Ref Architecture]
+      RetentionPolicy: Delete
+    Metadata:
+      BuildMethod: python3.13
+      BuildArchitecture: !Ref Architecture
+
+  # Tables
+
+  EventsTable:
+    Type: AWS::DynamoDB::Table
+    Properties:
+      BillingMode: PAY_PER_REQUEST
+      AttributeDefinitions:
+        - {AttributeName: pk, AttributeType: S}
+        - {AttributeName: sk, AttributeType: S}
+      KeySchema:
+        - {AttributeName: pk, KeyType: HASH}
+        - {AttributeName: sk, KeyType: RANGE}
+      StreamSpecification: {StreamViewType: NEW_AND_OLD_IMAGES}
+
+  UsageTable:
+    Type: AWS::DynamoDB::Table
+    Properties:
+      BillingMode: PAY_PER_REQUEST
+      AttributeDefinitions:
+        - {AttributeName: pk, AttributeType: S}
+        - {AttributeName: sk, AttributeType: S}
+        - {AttributeName: ix, AttributeType: S}
+      KeySchema:
+        - {AttributeName: pk, KeyType: HASH}
+        - {AttributeName: sk, KeyType: RANGE}
+      GlobalSecondaryIndexes:
+        - IndexName: AcrossCustomers
+          KeySchema:
+            - {AttributeName: ix, KeyType: HASH}
+            - {AttributeName: sk, KeyType: RANGE}
+          Projection: {ProjectionType: ALL}
+      TimeToLiveSpecification: {AttributeName: expires, Enabled: true}
+
+  ControlTable:
+    Type: AWS::DynamoDB::Table
+    Properties:
+      BillingMode: PAY_PER_REQUEST
+      AttributeDefinitions:
+        - {AttributeName: pk, AttributeType: S}
+        - {AttributeName: sk, AttributeType: S}
+      KeySchema:
+        - {AttributeName: pk, KeyType: HASH}
+        - {AttributeName: sk, KeyType: RANGE}
+      StreamSpecification: {StreamViewType: NEW_IMAGE}
+      TimeToLiveSpecification: {AttributeName: expires, Enabled: true}
+
+  # The API
+
+  Api:
+    Type: AWS::Serverless::Api
+    Properties:
+      StageName: live
+      OpenApiVersion: "3.0.1" # without it SAM adds a second stage
+      EndpointConfiguration: {Type: REGIONAL}
+      AlwaysDeploy: true
+      ApiKeySourceType: AUTHORIZER
+      # Bodies arrive as base64. As text, the gateway would replace bytes that are not UTF-8, and
+      # escaping could push a body that is within our 4 MiB past Lambda's 6 MB.
+      BinaryMediaTypes: ["*~1*"]
+      Auth:
+        ApiKeyRequired: true
+        DefaultAuthorizer: Bearer
+        Authorizers:
+          Bearer:
+            FunctionArn: !GetAtt AuthorizerFunction.Arn
+            Identity: {Header: Authorization, ReauthorizeEvery: 60}
+      GatewayResponses:
+        UNAUTHORIZED:
+          StatusCode: 401
+          ResponseTemplates:
+            application/json: '{"message":"The API key is missing, unknown or revoked; send Authorization: Bearer and a key"}'
+        MISSING_AUTHENTICATION_TOKEN:
+          StatusCode: 404
+          ResponseTemplates:
+            application/json: '{"message":"There is no such route; /openapi.json lists them"}'
+        THROTTLED:
+          StatusCode: 429
+          ResponseParameters: {Headers: {Retry-After: "'1'"}}
+          ResponseTemplates:
+            application/json: '{"message":"The workspace is over its rate limit; slow down, or send events in batches"}'
+        REQUEST_TOO_LARGE:
+          StatusCode: 413
+          ResponseTemplates:
+            application/json: '{"message":"The body is larger than 4 MiB; send fewer events in each request"}'
+        # The caller's key was good, but the usage plan does not know the workspace yet.
+        INVALID_API_KEY:
+          StatusCode: 503
+          ResponseParameters: {Headers: {Retry-After: "'30'"}}
+          ResponseTemplates:
+            application/json: '{"message":"The workspace is not active at the gateway yet, which can take a few minutes; send the request again"}'
+        DEFAULT_5XX:
+          StatusCode: 503
+          ResponseParameters: {Headers: {Retry-After: "'2'"}}
+          ResponseTemplates:
+            application/json: '{"message":"Meterline could not answer; send the request again"}'
+
+  # SAM's own Auth.UsagePlan would add an enabled key that nobody asked for.
+  UsagePlan:
+    Type: AWS::ApiGateway::UsagePlan
+    Properties:
+      UsagePlanName: !Ref AWS::StackName
+      ApiStages: [{ApiId: !Ref Api, Stage: !Ref Api.Stage}]
+      Throttle: {RateLimit: !Ref RateLimit, BurstLimit: !Ref BurstLimit}
+
+  # Functions. A transaction needs the permission of each action in it.
+
+  AuthorizerFunction:
+    Type: AWS::Serverless::Function
+    Properties:
+      CodeUri: functions/authorizer
+      Policies:
+        - Statement:
+            - {Effect: Allow, Resource: !GetAtt ControlTable.Arn, Action: [dynamodb:GetItem]}
+
+  MetaFunction:
+    Type: AWS::Serverless::Function
+    Properties:
+      CodeUri: functions/meta
+      Events:
+        Health:
+          Type: Api
+          Properties: {RestApiId: !Ref Api, Method: get, Path: /health, Auth: {Authorizer: NONE, ApiKeyRequired: false}}
+        OpenApi:
+          Type: Api
+          Properties: {RestApiId: !Ref Api, Method: get, Path: /openapi.json, Auth: {Authorizer: NONE, ApiKeyRequired: false}}
+
+  IngestFunction:
+    Type: AWS::Serverless::Function
+    Properties:
+      CodeUri: functions/ingest
+      Policies:
+        - Statement:
+            - {Effect: Allow, Resource: !GetAtt EventsTable.Arn, Action: [dynamodb:UpdateItem]}
+      Events:
+        Send: {Type: Api, Properties: {RestApiId: !Ref Api, Method: post, Path: /v1/events}}
+
+  BatchFunction:
+    Type: AWS::Serverless::Function
+    Properties:
+      CodeUri: functions/batch
+      MemorySize: 1769 # for a whole processor
+      Policies:
+        - Statement:
+            - {Effect: Allow, Resource: !GetAtt EventsTable.Arn, Action: [dynamodb:BatchGetItem, dynamodb:PutItem]}
+      Events:
+        Send: {Type: Api, Properties: {RestApiId: !Ref Api, Method: post, Path: /v1/events/batch}}
+
+  EventsFunction:
+    Type: AWS::Serverless::Function
+    Properties:
+      CodeUri: functions/events
+      MemorySize: 1769
+      Policies:
+        - Statement:
+            - {Effect: Allow, Resource: !GetAtt EventsTable.Arn, Action: [dynamodb:BatchGetItem, dynamodb:Query, dynamodb:PutItem]}
+            - {Effect: Allow, Resource: !GetAtt UsageTable.Arn, Action: [dynamodb:BatchGetItem, dynamodb:Query]}
+            - {Effect: Allow, Resource: !Sub "${UsageTable.Arn}/index/AcrossCustomers", Action: [dynamodb:Query]}
+            - {Effect: Allow, Resource: !GetAtt ControlTable.Arn, Action: [dynamodb:Query]}
+      Events:
+        List: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: /v1/events}}
+        Delete: {Type: Api, Properties: {RestApiId: !Ref Api, Method: delete, Path: /v1/events}}
+        Types: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: /v1/event-types}}
+
+  AggregatorsFunction:
+    Type: AWS::Serverless::Function
+    Properties:
+      CodeUri: functions/aggregators
+      Policies:
+        - Statement:
+            - Effect: Allow
+              Resource: !GetAtt ControlTable.Arn
+              Action: [dynamodb:GetItem, dynamodb:Query, dynamodb:PutItem, dynamodb:DeleteItem]
+      Events:
+        Create: {Type: Api, Properties: {RestApiId: !Ref Api, Method: post, Path: /v1/aggregators}}
+        List: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: /v1/aggregators}}
+        Get: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: "/v1/aggregators/{id}"}}
+        Update: {Type: Api, Properties: {RestApiId: !Ref Api, Method: put, Path: "/v1/aggregators/{id}"}}
+        Delete: {Type: Api, Properties: {RestApiId: !Ref Api, Method: delete, Path: "/v1/aggregators/{id}"}}
+
+  UsageFunction:
+    Type: AWS::Serverless::Function
+    Properties:
+      CodeUri: functions/usage
+      MemorySize: 1769
+      Policies:
+        - Statement:
+            - {Effect: Allow, Resource: !GetAtt UsageTable.Arn, Action: [dynamodb:BatchGetItem, dynamodb:Query]}
+            - {Effect: Allow, Resource: !Sub "${UsageTable.Arn}/index/AcrossCustomers", Action: [dynamodb:Query]}
+            - {Effect: Allow, Resource: !GetAtt ControlTable.Arn, Action: [dynamodb:GetItem, dynamodb:Query]}
+      Events:
+        Customer: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: "/v1/customers/{id}/usage"}}
+        CustomerTotal: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: "/v1/customers/{id}/usage/{aggregator_id}"}}
+        CustomerTicks: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: "/v1/customers/{id}/usage/{aggregator_id}/timeseries"}}
+        CustomerEvents: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: "/v1/customers/{id}/usage/{aggregator_id}/events"}}
+        Aggregator: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: "/v1/aggregators/{id}/usage"}}
+        Ticks: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: "/v1/aggregators/{id}/usage/timeseries"}}
+        Counted: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: "/v1/aggregators/{id}/usage/events"}}
+        ByCustomer: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: "/v1/aggregators/{id}/usage/group-by-customer"}}
+
+  RollupFunction:
+    Type: AWS::Serverless::Function
+    Properties:
+      CodeUri: functions/rollup
+      MemorySize: 1024
+      Timeout: 120
+      Policies:
+        - Statement:
+            - Effect: Allow
+              Resource: !GetAtt UsageTable.Arn
+              Action: [dynamodb:GetItem, dynamodb:BatchGetItem, dynamodb:Query, dynamodb:PutItem, dynamodb:DeleteItem, dynamodb:ConditionCheckItem]
+            - Effect: Allow
+              Resource: !GetAtt ControlTable.Arn
+              Action: [dynamodb:GetItem, dynamodb:PutItem, dynamodb:ConditionCheckItem]
+      Events:
+        Changes:
+          Type: DynamoDB
+          Properties:
+            Stream: !GetAtt EventsTable.StreamArn
+            StartingPosition: TRIM_HORIZON
+            BatchSize: 1000
+            FunctionResponseTypes: [ReportBatchItemFailures]
+
+  BackfillFunction:
+    Type: AWS::Serverless::Function
+    Properties:
+      CodeUri: functions/backfill
+      MemorySize: 1024
+      Timeout: 300
+      Policies:
+        - Statement:
+            - Effect: Allow
+              Resource: !GetAtt UsageTable.Arn
+              Action: [dynamodb:GetItem, dynamodb:BatchGetItem, dynamodb:Query, dynamodb:PutItem, dynamodb:DeleteItem, dynamodb:ConditionCheckItem]
+            - {Effect: Allow, Resource: !Sub "${UsageTable.Arn}/index/AcrossCustomers", Action: [dynamodb:Query]}
+            - Effect: Allow
+              Resource: !GetAtt ControlTable.Arn
+              Action: [dynamodb:GetItem, dynamodb:PutItem, dynamodb:DeleteItem, dynamodb:ConditionCheckItem]
+      Events:
+        Jobs:
+          Type: DynamoDB
+          Properties:
+            Stream: !GetAtt ControlTable.StreamArn
+            StartingPosition: TRIM_HORIZON
+            BatchSize: 10
+            FunctionResponseTypes: [ReportBatchItemFailures]
+            FilterCriteria:
+              Filters: [{Pattern: '{"dynamodb":{"NewImage":{"wake":{"S":["backfill"]}}}}'}]
+
+Outputs:
+  Url:
+    Description: The base URL of the API
+    Value: !Sub "https://${Api}.execute-api.${AWS::Region}.${AWS::URLSuffix}/live"
+  ApiId: {Value: !Ref Api}
+  Stage: {Value: live}
+  UsagePlanId: {Value: !Ref UsagePlan}
+  EventsTable: {Value: !Ref EventsTable}
+  UsageTable: {Value: !Ref UsageTable}
+  ControlTable: {Value: !Ref ControlTable}
