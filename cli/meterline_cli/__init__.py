@@ -1,0 +1,1 @@
+"""The `meterline` command and the local stack. Never shipped to Lambda."""

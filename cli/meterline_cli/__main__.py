@@ -1,0 +1,3 @@
+from meterline_cli.main import main
+
+main()

@@ -1,0 +1,65 @@
+"""`meterline keys`."""
+
+from typing import Annotated
+
+import typer
+
+from meterline.auth import Scope, keys, workspaces
+from meterline_cli.output import note, print_table
+from meterline_cli.targets import Data, Endpoint, Stack, open_target
+
+app = typer.Typer(help="Create, list and revoke API keys.", no_args_is_help=True)
+
+
+@app.command()
+def create(
+    workspace: Annotated[str, typer.Option(help="The key's workspace.")] = workspaces.DEFAULT,
+    scope: Annotated[
+        list[Scope] | None, typer.Option(help="Repeat for several.", show_default="admin")
+    ] = None,
+    name: Annotated[str, typer.Option(help="A label for the list of keys.")] = "",
+    data: Data = None,
+    stack: Stack = None,
+    endpoint: Endpoint = None,
+) -> None:
+    """Create a key and print it. It cannot be shown again."""
+    target = open_target(data, stack, endpoint, create=True)
+    store = target.store
+    target.enrol(
+        workspaces.default(store) if workspace == workspaces.DEFAULT else workspaces.get(store, workspace)
+    )
+    secret = keys.new_secret()
+    key = keys.register(store, workspace, secret, scope or [Scope.ADMIN], name)
+    note(f"Created {key.id} in workspace {workspace} ({', '.join(key.scopes)}). It is shown only once.")
+    if target.url:
+        note(f"The API is at {target.url}")
+    print(secret)
+
+
+@app.command("list")
+def list_keys(
+    workspace: Annotated[str | None, typer.Option(help="Only this workspace's keys.")] = None,
+    data: Data = None,
+    stack: Stack = None,
+    endpoint: Endpoint = None,
+) -> None:
+    """List keys, without their secrets."""
+    print_table(
+        ["id", "workspace", "name", "scopes", "created", "revoked"],
+        (
+            [key.id, key.workspace, key.name, ",".join(key.scopes), key.created_at, key.revoked_at]
+            for key in keys.every(open_target(data, stack, endpoint).store)
+            if workspace in (None, key.workspace)
+        ),
+    )
+
+
+@app.command()
+def revoke(
+    key_id: Annotated[str, typer.Argument(metavar="ID", help="The id that `keys list` shows.")],
+    data: Data = None,
+    stack: Stack = None,
+    endpoint: Endpoint = None,
+) -> None:
+    """Revoke a key. A deployed gateway may accept it for up to a minute more."""
+    print(f"Revoked {keys.revoke(open_target(data, stack, endpoint).store, key_id).id}")

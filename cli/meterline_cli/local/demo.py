@@ -1,0 +1,99 @@
+"""Generated sample data. It goes in through the API's handlers, like anyone's."""
+
+import random
+from collections.abc import Iterator
+from typing import Any
+
+from meterline.auth import Caller, Scope, workspaces
+from meterline.clock import DAY
+from meterline.storage import Key, Put, Table, partition
+from meterline.storage.store import chunks
+from meterline.values import exact_json
+from meterline.values.instants import iso
+from meterline_cli.local.gateway import HttpRequest
+from meterline_cli.local.stack import LocalStack
+
+_DAYS = 92
+_CUSTOMERS = {"acme": (24, 14), "globex": (14, 8), "initech": (7, 5), "umbrella": (3, 2)}
+"""Calls a day, and seats."""
+
+_LOADED = Key(Table.CONTROL, partition("demo"), "loaded")
+_CALLER = Caller(workspaces.DEFAULT, frozenset({Scope.ADMIN})).to_context()
+
+_AGGREGATORS: list[dict[str, Any]] = [
+    {
+        "name": "API calls",
+        "entity": "api_call",
+        "operation": "count",
+        "unit_name": "calls",
+        "thresholds": [{"name": "Fair use", "threshold_value": 600}],
+    },
+    {"name": "Tokens", "entity": "api_call", "operation": "sum", "property": "tokens", "unit_name": "tokens"},
+    {
+        "name": "Seats",
+        "entity": "seat",
+        "operation": "count",
+        "type": "licensed",
+        "unit_name": "seats",
+        "where": {"fields": [{"property": "deleted_at", "operator": "isNull"}]},
+    },
+]
+
+
+def load(stack: LocalStack) -> None:
+    """Does nothing the second time. After an interrupted load it adds only what is missing."""
+    store = stack.engine.store
+    if store.get(_LOADED):
+        return
+    for aggregator in _AGGREGATORS:
+        _ensure(stack, "/v1/aggregators", {**aggregator, "description": "Generated sample data"})
+    for batch in chunks(list(_events(store.clock.now())), 5000):
+        _call(stack, "POST", "/v1/events/batch", batch)
+    stack.drain()
+    store.write(Put(_LOADED, {}))
+
+
+def _call(stack: LocalStack, method: str, target: str, body: object = None) -> Any:
+    response = stack.gateway.forward(
+        HttpRequest(method, target, {}, exact_json.dumps(body).encode()), _CALLER
+    )
+    if response.status >= 400:
+        raise RuntimeError(f"Loading the demo failed at {target}: {response.body.decode()}")
+    return exact_json.loads(response.body.decode())
+
+
+def _ensure(stack: LocalStack, path: str, body: dict[str, Any], by: str = "name") -> Any:
+    known = [each for each in _call(stack, "GET", f"{path}?take=100")["data"] if each[by] == body[by]]
+    return known[0] if known else _call(stack, "POST", path, body)
+
+
+def _events(now: int) -> Iterator[dict[str, Any]]:
+    dice = random.Random(1)
+
+    def event(customer: str, event_type: str, instant: int, **record: object) -> dict[str, Any]:
+        return {
+            "customer_id": customer,
+            "event_type": event_type,
+            "timestamp": iso(instant),
+            "record": record,
+        }
+
+    for customer, (calls, seats) in _CUSTOMERS.items():
+        for day in range(_DAYS):
+            start = now - (_DAYS - day) * DAY
+            weekend = (start // DAY + 3) % 7 >= 5
+            growth = 60 + 80 * day // _DAYS
+            for call in range(calls * growth * dice.randint(80, 120) // (25_000 if weekend else 10_000)):
+                yield event(
+                    customer,
+                    "api_call",
+                    (start + dice.randrange(DAY)) // 1000 * 1000,
+                    id=f"{customer}-{day}-{call}",
+                    model=dice.choice(["small", "small", "small", "large"]),
+                    tokens=dice.randint(40, 4000),
+                    region=dice.choice(["eu", "us"]),
+                )
+        for seat in range(seats):
+            changed = (now - dice.randrange(_DAYS * DAY)) // 1000 * 1000
+            left = iso(changed) if seat % 6 == 5 else None
+            yield event(customer, "seat", changed, id=f"{customer}-seat-{seat}", deleted_at=left)
