@@ -1,0 +1,52 @@
+import os
+
+import pytest
+from moto import mock_aws
+
+from meterline_cli.local.engines import dynamodb_engine, sqlite_engine
+from tests.support.inprocess import FakeClock, Harness
+
+# No test may reach a real account, whatever the machine is signed in to.
+for name in [name for name in os.environ if name.startswith("AWS_") and name != "AWS_CA_BUNDLE"]:
+    del os.environ[name]
+os.environ.update(
+    AWS_ACCESS_KEY_ID="test",
+    AWS_SECRET_ACCESS_KEY="test",
+    AWS_DEFAULT_REGION="us-east-1",
+    AWS_EC2_METADATA_DISABLED="true",
+)
+
+
+@pytest.fixture
+def sqlite():
+    engine = sqlite_engine(":memory:", FakeClock())
+    yield engine
+    engine.store.close()
+
+
+@pytest.fixture
+def dynamodb():
+    """The template's tables on moto, which is not thread-safe."""
+    with mock_aws():
+        yield dynamodb_engine(None, FakeClock(), threads=1)
+
+
+@pytest.fixture(params=["sqlite", "dynamodb"])
+def engine(request):
+    return request.getfixturevalue(request.param)
+
+
+@pytest.fixture
+def stack(engine):
+    return Harness(engine)
+
+
+@pytest.fixture
+def api(stack):
+    return stack.api
+
+
+@pytest.fixture
+def local(sqlite):
+    """Only SQLite: for tests that are too large for moto, or in which storage plays no part."""
+    return Harness(sqlite)

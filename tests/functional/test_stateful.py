@@ -1,0 +1,224 @@
+"""Whatever happens to events, aggregators and their streams, every read equals a naive recount."""
+
+import os
+from contextlib import contextmanager, suppress
+from decimal import Decimal
+from itertools import pairwise
+
+import pytest
+from hypothesis import HealthCheck, Phase, seed, settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, initialize, rule, run_state_machine_as_test
+
+from meterline.errors import Unavailable
+from meterline.usage import backfill, rollup
+from meterline.values.instants import iso, parse
+from meterline_cli.local.engines import sqlite_engine
+from tests.support.client import event, where
+from tests.support.inprocess import Crash, FakeClock, Harness
+from tests.support.recount import Recount, Sent
+
+CUSTOMERS = ["acme", "globex"]
+INSTANTS = [
+    parse(text)
+    for text in [
+        "2025-01-31T22:10:00Z",
+        "2025-01-31T23:59:10Z",
+        "2025-01-31T23:59:59.999999Z",
+        "2025-02-01T00:00:00Z",
+        "2025-02-01T00:00:30Z",
+        "2025-02-01T00:01:00Z",
+        "2025-02-02T05:00:00Z",
+    ]
+]
+WHOLE = (parse("2025-01-31"), parse("2025-02-03"))
+
+ids = st.sampled_from("abcdef")
+events = st.builds(
+    Sent,
+    ids,
+    st.sampled_from([*CUSTOMERS, "acme"]),
+    st.sampled_from(INSTANTS),
+    st.sampled_from([1, 7, -4, Decimal("0.1"), "2.5", "x"]),
+    st.sampled_from("pq"),
+)
+definitions = st.fixed_dictionaries(
+    {
+        "entity": st.just("call"),
+        "operation": st.sampled_from(["sum", "count"]),
+        "property": st.just("v"),
+        "type": st.sampled_from(["metered", "metered", "licensed"]),
+        "where": st.sampled_from([None, where("s", "equals", "p"), where("s", "equals", "q")]),
+        "allow_negative_values": st.booleans(),
+    }
+)
+ranges = st.lists(st.sampled_from([*INSTANTS, *WHOLE]), min_size=2, max_size=2, unique=True).map(sorted)
+calls = st.integers(0, 12)
+
+
+def as_event(sent):
+    return event(sent.record_id, iso(sent.at), sent.customer, v=sent.v, s=sent.s)
+
+
+class Metering(RuleBasedStateMachine):
+    def __init__(self):
+        super().__init__()
+        self.stack = Harness(sqlite_engine(":memory:", FakeClock()))
+        self.stack.automatic = False
+        self.api = self.stack.api
+        self.model = Recount()
+        self.aggregators = []
+        self.records = []
+        self.delivered = set()
+
+    @initialize(definition=definitions, batch=st.lists(events, min_size=3, max_size=6))
+    def begin(self, definition, batch):
+        self.create_aggregator(definition)
+        self.send_batch(batch)
+
+    @rule(sent=events)
+    def send(self, sent):
+        assert self.api.send(as_event(sent)) == [self.model.send(sent)]
+
+    @rule(batch=st.lists(events, min_size=1, max_size=6))
+    def send_batch(self, batch):
+        self.api.batch([as_event(sent) for sent in batch])
+        for sent in batch:
+            self.model.send(sent)
+
+    @rule(record_id=ids)
+    def delete(self, record_id):
+        assert self.api.erase(record_id) == self.model.delete(record_id)
+
+    @rule(definition=definitions)
+    def create_aggregator(self, definition):
+        if len(self.aggregators) == 2:
+            self.api.delete(f"/v1/aggregators/{self.aggregators.pop(0)['id']}")
+        self.aggregators.append(self.api.post("/v1/aggregators", definition))
+
+    @rule(definition=definitions)
+    def change_aggregator(self, definition):
+        self.aggregators[-1] = self.api.put(f"/v1/aggregators/{self.aggregators[-1]['id']}", definition)
+
+    @rule(picks=st.lists(st.integers(0, 99), min_size=1, max_size=6), crash=st.none() | calls)
+    def deliver_any_records(self, picks, crash):
+        """Old and new ones, in any order, any number of times."""
+        self.records += self.stack.take_records()
+        chosen = [-1 - pick % len(self.records) for pick in picks]
+        with self.interrupted(crash):
+            self.deliver([len(self.records) + position for position in chosen])
+
+    @rule(crash=st.none() | st.integers(0, 60))
+    def backfill(self, crash):
+        with self.interrupted(crash):
+            self.stack.pumps["backfill"].step()
+
+    @rule(after=st.integers(0, 40))
+    def roll_up_in_the_middle_of_a_backfill(self, after):
+        self.stack.hook.after_calls(after, self.catch_up)
+        with self.interrupted(None):
+            self.stack.pumps["backfill"].step()
+
+    @rule(after=calls)
+    def run_two_rollups_at_once(self, after):
+        self.stack.hook.after_calls(after, lambda: self.catch_up(reverse=True))
+        with self.interrupted(None):
+            self.catch_up()
+
+    @rule(span=ranges)
+    def read(self, span):
+        self.catch_up()
+        for aggregator in self.aggregators:
+            self.compare(aggregator, *span)
+        listed = self.api.get("/v1/events", event_type="call")["data"]
+        assert {each["record_id"]: parse(each["timestamp"]) for each in listed} == {
+            record_id: sent.at for record_id, sent in self.model.events.items()
+        }
+
+    def teardown(self):
+        if self.aggregators:
+            self.read(WHOLE)
+            self.stack.drain()
+            assert {each["status"] for each in self.api.get("/v1/aggregators")["data"]} == {"ready"}
+            self.read(WHOLE)
+        self.stack.store.inner.close()
+
+    @contextmanager
+    def interrupted(self, crash):
+        if crash is not None:
+            self.stack.hook.crash_after(crash)
+        with suppress(Crash, Unavailable):
+            yield
+        self.stack.hook.before = None
+
+    def deliver(self, positions):
+        assert self.stack.deliver([self.records[each] for each in positions]) == {"batchItemFailures": []}
+        self.delivered.update(positions)
+
+    def catch_up(self, reverse=False):
+        self.records += self.stack.take_records()
+        if waiting := sorted(set(range(len(self.records))) - self.delivered, reverse=reverse):
+            self.deliver(waiting)
+
+    def compare(self, aggregator, start, end):
+        api, model, name = self.api, self.model, aggregator["id"]
+        dates = {"start_date": iso(start), "end_date": iso(end)}
+        totals = {}
+        for customer in CUSTOMERS:
+            counted, usage = (
+                model.counted(aggregator, start, end, customer),
+                api.usage(name, customer, **dates),
+            )
+            invalid = sum(each.v == "x" for each in counted) if aggregator["operation"] != "count" else 0
+            expected = (model.total(aggregator, start, end, customer), len(counted), invalid)
+            assert (usage["total"], usage["count"], usage["invalid_count"]) == expected
+            if counted:
+                totals[customer] = expected[0]
+        by_customer = api.across(name, "group-by-customer", **dates)["data"]
+        assert {each["customer_id"]: each["total"] for each in by_customer} == totals
+        summary = {
+            each["aggregator_id"]: each["total"] for each in api.get("/v1/customers/acme/usage", **dates)
+        }
+        assert summary.get(name) == totals.get("acme")
+        for customer, base in (
+            (None, f"/v1/aggregators/{name}/usage"),
+            ("acme", f"/v1/customers/acme/usage/{name}"),
+        ):
+            series = api.get(f"{base}/timeseries", group_by="hour" if customer else "day", **dates)
+            edges = [start, *(parse(each["tick"]) for each in series["timeseries"][1:]), end]
+            assert [each["count"] for each in series["timeseries"]] == [
+                model.total(aggregator, *tick, customer) for tick in pairwise(edges)
+            ]
+            assert series["total"] == model.total(aggregator, start, end, customer)
+            assert [each["payload"]["id"] for each in api.get(f"{base}/events", skip=1, **dates)["data"]] == [
+                each.record_id for each in model.counted(aggregator, start, end, customer)[1:]
+            ]
+
+
+def run(examples):
+    chosen = settings(
+        max_examples=examples,
+        stateful_step_count=30,
+        deadline=None,
+        database=None,
+        suppress_health_check=list(HealthCheck),
+        report_multiple_bugs=False,
+        phases=[Phase.generate],
+    )
+    run_state_machine_as_test(seed(2025)(Metering), settings=chosen)
+
+
+@pytest.fixture(autouse=True)
+def _small_backfill_steps(monkeypatch):
+    """So that cursors stop in the middle of buckets."""
+    monkeypatch.setattr(backfill, "STEP_ROWS", 2)
+
+
+def test_every_read_equals_a_recount():
+    run(int(os.environ.get("METERLINE_EXAMPLES", 80)))
+
+
+def test_the_comparison_fails_without_the_revision_check(monkeypatch):
+    monkeypatch.setattr(rollup, "is_newer", lambda row, stored: True)
+    with pytest.raises(AssertionError):
+        run(80)

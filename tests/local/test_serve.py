@@ -1,0 +1,97 @@
+import re
+import subprocess
+import threading
+from itertools import count
+
+import httpx
+import pytest
+from moto.moto_server.werkzeug_app import DomainDispatcherApplication, create_backend_app
+from werkzeug.serving import make_server
+
+from tests.support.client import EVER, event, eventually
+from tests.support.processes import Server, connect, meterline
+
+
+def test_after_kill_9_every_acknowledged_event_is_counted_once(tmp_path):
+    acknowledged, unsure, numbers = [], [], count()
+
+    def send_until_it_dies(api, size):
+        while True:
+            batch = [next(numbers) for _ in range(size)]
+            events = [event(n, 1735689600000 + n * 700, f"c{n % 3}", v=n) for n in batch]
+            try:
+                api.batch(events) if size > 1 else api.send(*events)
+            except httpx.TransportError:
+                unsure.extend(batch)
+                return
+            acknowledged.extend(batch)
+
+    for life in range(1, 4):
+        with Server(tmp_path, "--rate-limit", 0) as server:
+            if life == 1:
+                total = server.api.aggregator()
+            senders = [
+                threading.Thread(target=send_until_it_dies, args=(server.api, size)) for size in (1, 150, 300)
+            ]
+            for sender in senders:
+                sender.start()
+            eventually(lambda: len(acknowledged) > 1500 * life, True)  # noqa: B023 - called at once
+        for sender in senders:
+            sender.join()
+
+    with Server(tmp_path, "--rate-limit", 0) as server:
+        api = server.api
+        stored = acknowledged + [
+            n for n in unsure if api.get("/v1/events", event_type="call", record_id__in=n)["data"]
+        ]
+        eventually(lambda: api.across(total, "timeseries")["total"], sum(stored))
+        assert sum(api.usage(total, f"c{n}")["count"] for n in range(3)) == len(stored)
+
+
+def test_the_first_start_prints_a_key_and_later_ones_do_not(tmp_path):
+    with Server(tmp_path, key=None) as server:
+        key = re.search(r"API key: (\S+)", server.output)[1]
+    with Server(tmp_path, key=None) as server:
+        assert "API key:" not in server.output
+        connect(server.url, key).get("/v1/aggregators")
+
+
+def test_the_demo_loads_once_and_its_curl_lines_work(tmp_path):
+    with Server(tmp_path, "--demo") as server:
+        first = server.api.get("/v1/customers/acme/usage", **EVER)
+        assert [each["name"] for each in first if each["total"]] == ["API calls", "Tokens", "Seats"]
+    with Server(tmp_path, "--demo") as server:
+        assert server.api.get("/v1/customers/acme/usage", **EVER) == first
+        assert "generated" in server.output
+        lines = [line for line in server.output.splitlines() if line.startswith("  curl")]
+        replies = [subprocess.check_output(f"{line} -sS --fail", shell=True, text=True) for line in lines]
+        assert "created" in replies[0]
+        assert "Tokens" in replies[1]
+
+
+def test_it_runs_on_dynamodb_at_an_endpoint(tmp_path, moto_endpoint):
+    with Server(tmp_path, "--dynamodb-endpoint", moto_endpoint) as server:
+        server.api.send(event("a", v=2))
+        total = server.api.aggregator()
+        eventually(lambda: server.api.total(total), 2)
+    assert list(tmp_path.iterdir()) == []
+
+
+@pytest.fixture
+def moto_endpoint():
+    """One request at a time, as moto is not thread-safe."""
+    server = make_server("127.0.0.1", 0, DomainDispatcherApplication(create_backend_app), threaded=False)
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    yield f"http://127.0.0.1:{server.port}"
+    server.shutdown()
+
+
+def test_mistakes_on_the_command_line_are_named(tmp_path):
+    assert "no Meterline data" in meterline("keys", "list", "--data", tmp_path, status=2).stderr
+    assert (
+        "no workspace" in meterline("keys", "create", "--workspace", "x", "--data", tmp_path, status=2).stderr
+    )
+    assert "letters" in meterline("workspaces", "create", "a b", "--data", tmp_path, status=2).stderr
+    with Server(tmp_path) as server:
+        port = server.url.rpartition(":")[2]
+        assert "--port" in meterline("serve", "--data", tmp_path, "--port", port, status=2).stderr

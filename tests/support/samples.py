@@ -1,0 +1,7 @@
+def succeeded(reply):
+    """For the reply of any kind of function: a route's, a stream's or the authorizer's."""
+    if "statusCode" in reply:
+        return reply["statusCode"] in (200, 201)
+    if "batchItemFailures" in reply:
+        return reply["batchItemFailures"] == []
+    return reply["context"]["workspace"] == "default"
