@@ -7,7 +7,7 @@ import typer
 from botocore.exceptions import BotoCoreError, ClientError
 
 from meterline.errors import ApiError
-from meterline_cli.commands import keys, serve, workspaces
+from meterline_cli.commands import audit, keys, restore, serve, workspaces
 from meterline_cli.output import note, printable
 
 app = typer.Typer(
@@ -17,6 +17,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 app.command()(serve.serve)
+app.command()(audit.audit)
+app.command()(restore.restore)
 app.add_typer(keys.app, name="keys")
 app.add_typer(workspaces.app, name="workspaces")
 

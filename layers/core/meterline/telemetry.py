@@ -1,8 +1,10 @@
 """Logs and metrics. Neither ever holds a record or a secret."""
 
+import os
 import traceback
 
 from aws_lambda_powertools import Logger
+from aws_lambda_powertools.metrics import EphemeralMetrics
 
 logger = Logger(service="meterline")
 
@@ -13,3 +15,13 @@ def log_failure(message: str, error: BaseException, **facts: object) -> None:
     reply = getattr(error, "response", None)
     code = reply.get("Error", {}).get("Code") if isinstance(reply, dict) else None
     logger.error(message, extra={"error": type(error).__name__, "code": code, "at": frames[-8:], **facts})
+
+
+def count(**counts: int) -> None:
+    """Publish CloudWatch metrics, by way of the log. The local stack has nowhere to send them."""
+    if not (stack := os.environ.get("STACK_NAME")):
+        return
+    metrics = EphemeralMetrics(namespace="Meterline", service=stack)
+    for name, value in counts.items():
+        metrics.add_metric(name, "Count", value)
+    metrics.flush_metrics()

@@ -11,8 +11,9 @@ def ingest(store: Store, event: Incoming) -> Status:
         (Clause("ts", "<", timestamp),),
         (Clause("ts", "=", timestamp), Clause("digest", "<>", event.digest)),
     )
+    attributes = {**event.attributes, "written": store.clock.now()}
     try:
-        before = store.update(Update(event.identity.key, event.attributes, "revision", replaces))
+        before = store.update(Update(event.identity.key, attributes, "revision", replaces))
     except ConditionFailed as failed:
         before = failed.current
     return event.status_over(before)

@@ -17,7 +17,7 @@ def rewrite(store: Store, keys: Sequence[Key], change: Callable[[Key, Item | Non
             item = stored.get(key)
             if (attributes := change(key, item)) is not None:
                 revision = item["revision"] if item else None
-                attributes = {**attributes, "revision": (revision or 0) + 1}
+                attributes = {**attributes, "revision": (revision or 0) + 1, "written": store.clock.now()}
                 writes.append(Put(key, attributes, as_read("revision", revision)))
         return writes, len(writes)
 

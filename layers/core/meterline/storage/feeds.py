@@ -73,12 +73,13 @@ class SqliteFeed:
 
 
 class DynamoFeed:
-    """Starts at the oldest record that the stream holds; its readers are idempotent."""
+    """For emulators. Starts at the oldest record that the stream holds; its readers are idempotent."""
 
     def __init__(self, streams: Any, arn: str) -> None:
         self._streams = streams
         self._arn = arn
-        self._iterators: dict[str, str | None] = {}
+        self._positions: dict[str, str] = {}
+        self._finished: set[str] = set()
         self._waiting: list[Record] = []
 
     def read(self, limit: int) -> list[Record]:
@@ -90,19 +91,27 @@ class DynamoFeed:
         del self._waiting[: len(records)]
 
     def _fetch(self, limit: int) -> None:
-        for shard in self._streams.describe_stream(StreamArn=self._arn)["StreamDescription"]["Shards"]:
-            name = shard["ShardId"]
-            if name not in self._iterators:
-                self._iterators[name] = self._streams.get_shard_iterator(
-                    StreamArn=self._arn, ShardId=name, ShardIteratorType="TRIM_HORIZON"
-                )["ShardIterator"]
+        shards = self._streams.describe_stream(StreamArn=self._arn)["StreamDescription"]["Shards"]
+        unfinished = {shard["ShardId"] for shard in shards} - self._finished
+        for shard in shards:
             # An item's order holds only if a shard is read to its end before its children.
-            if not self._iterators[name] or self._iterators.get(shard.get("ParentShardId", "")):
-                continue
-            try:
-                reply = self._streams.get_records(ShardIterator=self._iterators[name], Limit=limit)
-            except self._streams.exceptions.ExpiredIteratorException:
-                del self._iterators[name]
-                return
-            self._iterators[name] = reply.get("NextShardIterator")
-            self._waiting += reply["Records"]
+            if shard["ShardId"] in unfinished and shard.get("ParentShardId") not in unfinished:
+                self._waiting += self._next_records(shard["ShardId"], limit)
+
+    def _next_records(self, shard: str, limit: int) -> list[Record]:
+        # A kept iterator would expire, and on moto it goes deaf after any cancelled transaction.
+        start = {"ShardIteratorType": "TRIM_HORIZON"}
+        if shard in self._positions:
+            start = {"ShardIteratorType": "AFTER_SEQUENCE_NUMBER", "SequenceNumber": self._positions[shard]}
+        iterator = self._streams.get_shard_iterator(StreamArn=self._arn, ShardId=shard, **start)[
+            "ShardIterator"
+        ]
+        for _ in range(2):  # an empty page need not be the last
+            reply = self._streams.get_records(ShardIterator=iterator, Limit=limit)
+            if records := list(reply["Records"]):
+                self._positions[shard] = records[-1]["dynamodb"]["SequenceNumber"]
+                return records
+            if not (iterator := reply.get("NextShardIterator")):
+                self._finished.add(shard)
+                break
+        return []

@@ -104,6 +104,10 @@ class SqliteStore(Store):
         sql = "SELECT body FROM items WHERE tbl = ? AND (pk, sk) > (?, ?) ORDER BY pk, sk"
         return self._page(sql, (table, *start), limit)
 
+    def estimate(self, table: Table) -> int:
+        with self.connection() as db:
+            return int(db.execute("SELECT count(*) FROM items WHERE tbl = ?", (table,)).fetchone()[0])
+
     def _page(self, sql: str, values: Sequence[object], limit: int) -> Page:
         items: list[Item] = []
         size = 0

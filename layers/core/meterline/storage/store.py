@@ -66,6 +66,10 @@ class Store(ABC):
         """A page of the whole table; a partition's items come together. Never on a request path."""
 
     @abstractmethod
+    def estimate(self, table: Table) -> int:
+        """Roughly how many items a scan will find."""
+
+    @abstractmethod
     def write(self, write: Put | Delete) -> None: ...
 
     @abstractmethod

@@ -7,7 +7,7 @@ from meterline.events import Content, Event
 from meterline.usage.series import Row, Series
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Change:
     old: Content | None
     event: Event

@@ -1,43 +1,55 @@
-"""Working through a batch of the Events table's stream records."""
+"""Working through a batch of the Events table's stream records.
 
-from collections import defaultdict
+Storage trouble hands records back to Lambda. A record that fails for any other reason would fail
+for ever, so it is set aside, and the rest go on.
+"""
+
 from collections.abc import Sequence
 from functools import cache
 
 from meterline.errors import Unavailable
-from meterline.events import Identity, event_from
+from meterline.events import event_from
 from meterline.storage import Store, wire
 from meterline.storage.streams import Record
+from meterline.telemetry import count
 from meterline.usage import rollup
 from meterline.usage.changes import Change
-from meterline.usage.series import Series
-
-_Group = list[tuple[int, Change]]
+from meterline.usage.failed import set_aside
+from meterline.usage.waves import waves
 
 
 def consume(store: Store, records: Sequence[Record]) -> Record | None:
     """Returns the first record that has to be delivered again, if any."""
-    changes = [
-        (position, _change(record)) for position, record in enumerate(records) if not _is_blank(record)
-    ]
     registry = cache(lambda workspace, event_type: rollup.open_registry(store, workspace, event_type))
+    positions: dict[Change, int] = {}
 
-    def failed_at(group: _Group) -> int | None:
-        identity = group[0][1].event.identity
+    def apply(group: list[Change]) -> list[Change]:
+        """Returns what is left to do."""
+        identity = group[0].event.identity
         try:
-            rollup.apply(
-                store, registry(identity.workspace, identity.event_type), [change for _, change in group]
-            )
+            rollup.apply(store, registry(identity.workspace, identity.event_type), group)
         except Unavailable:
-            return min(position for position, _ in group)
-        return None
+            return group
+        except Exception as error:
+            if len(group) > 1:
+                middle = len(group) // 2
+                return group if apply(group[:middle]) else apply(group[middle:])
+            return [] if set_aside(store, records[positions[group[0]]], error) else group
+        return []
 
-    waves = _waves([(position, change) for position, change in changes if change.rows])
-    for number, wave in enumerate(waves):
-        if failures := [position for position in store.each(failed_at, wave) if position is not None]:
-            waiting = (position for later in waves[number + 1 :] for group in later for position, _ in group)
-            return records[min([*failures, *waiting])]
-    return None
+    for position, record in enumerate(records):
+        try:
+            if not _is_blank(record):
+                positions[_change(record)] = position
+        except Exception as error:
+            if not set_aside(store, record, error):
+                return records[0]
+    left: list[Change] = []
+    for wave in waves(positions):
+        left += (change for rest in (wave if left else store.each(apply, wave)) for change in rest)
+    resume = min((positions[change] for change in left), default=len(records))
+    count(RecordsRolledUp=resume, RecordsDeferred=len(records) - resume)
+    return records[resume] if left else None
 
 
 def _is_blank(record: Record) -> bool:
@@ -48,28 +60,5 @@ def _is_blank(record: Record) -> bool:
 def _change(record: Record) -> Change:
     images = record["dynamodb"]
     old = event_from(wire.decode(images["OldImage"])) if images.get("OldImage") else None
+    # Meterline never removes an event's item. If someone else has, this fails, and the audit mends it.
     return Change(old.content if old else None, event_from(wire.decode(images["NewImage"])))
-
-
-def _waves(changes: _Group) -> list[list[_Group]]:
-    """Groups, one for each series, that can run side by side while every event keeps its order.
-
-    Order has no bearing on the final totals, but out of order an event could stand in two places
-    for a moment. Within a group, events go by time, so that a transaction touches few buckets.
-    """
-    waves: list[dict[Series, _Group]] = []
-    latest: dict[Identity, tuple[int, Series]] = {}
-    first_seen: dict[Identity, int] = {}
-    for position, change in changes:
-        series, row = change.rows[-1]
-        number, previous = latest.get(change.event.identity, (0, series))
-        number += previous != series
-        latest[change.event.identity] = (number, series)
-        first_seen.setdefault(change.event.identity, row.timestamp)
-        if number == len(waves):
-            waves.append(defaultdict(list))
-        waves[number][series].append((position, change))
-    return [
-        [sorted(group, key=lambda each: first_seen[each[1].event.identity]) for group in wave.values()]
-        for wave in waves
-    ]

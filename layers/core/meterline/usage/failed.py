@@ -1,0 +1,25 @@
+"""Stream records that could not be applied. The event itself is safe in the Events table."""
+
+import json
+
+from meterline.errors import Unavailable
+from meterline.storage import Key, Put, Query, Store, Table, partition
+from meterline.storage.streams import Record
+from meterline.telemetry import count, log_failure
+from meterline.values.ids import fingerprint
+
+FAILED = Query(Table.CONTROL, partition("failed record"))
+
+
+def set_aside(store: Store, record: Record, error: Exception) -> bool:
+    """Leave a note for the audit. Returns whether it was stored."""
+    keys = json.dumps(record["dynamodb"]["Keys"], sort_keys=True)
+    name = fingerprint(keys)
+    note = {"event": keys, "error": type(error).__name__, "at": store.clock.now()}
+    try:
+        store.write(Put(Key(Table.CONTROL, FAILED.partition, name), note))
+    except Unavailable:
+        return False
+    log_failure("A stream record was set aside; run meterline audit", error, note=name)
+    count(RecordsFailed=1)
+    return True
