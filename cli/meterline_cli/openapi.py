@@ -8,7 +8,7 @@ from pydantic import TypeAdapter
 from pydantic.json_schema import JsonSchemaMode
 
 from meterline.http.api import Api, Route
-from meterline.http.replies import ErrorReply, Reply
+from meterline.http.replies import Encoded, ErrorReply, Reply
 from meterline.values.changes import Changes
 from meterline_cli.local.template import ROOT, template
 
@@ -34,7 +34,7 @@ def document() -> str:
         for part in ("body", "return"):
             hint = route.hints.get(part)
             if hint not in (None, type(None), Reply):
-                model = get_args(hint)[0] if get_origin(hint) is Changes else hint
+                model = get_args(hint)[0] if get_origin(hint) in (Changes, Encoded) else hint
                 wanted.append((f"{route.function.__name__} {part}", "validation", TypeAdapter(model)))
     found, shared = TypeAdapter.json_schemas(wanted, ref_template=_REF)
     schemas = {name: schema for (name, _), schema in found.items()}

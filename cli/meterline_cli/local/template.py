@@ -80,14 +80,19 @@ class Template:
     def default(self, parameter: str) -> Any:
         return self.source["Parameters"][parameter]["Default"]
 
-    def events(self, kind: str) -> Iterator[tuple[Function, dict[str, Any]]]:
-        for name, function in self.functions.items():
-            for event in self.resources[name].get("Events", {}).values():
-                if event["Type"] == kind:
-                    yield function, event["Properties"]
+    def mappings(self, source: str) -> Iterator[tuple[Function, dict[str, Any]]]:
+        """The event source mappings that read this attribute of a resource."""
+        for each in self.resources.values():
+            if each.get("EventSourceArn", {}).get("Fn::GetAtt", "").endswith(f".{source}"):
+                yield self.functions[each["FunctionName"]["Ref"]], each
 
     @property
     def endpoints(self) -> list[Endpoint]:
+        routes = (
+            (function, event["Properties"])
+            for name, function in self.functions.items()
+            for event in self.resources[name].get("Events", {}).values()
+        )
         return [
             Endpoint(
                 each["Method"].upper(),
@@ -95,7 +100,7 @@ class Template:
                 each.get("Auth", {}).get("Authorizer") == "NONE",
                 function,
             )
-            for function, each in self.events("Api")
+            for function, each in routes
         ]
 
     @property
@@ -103,12 +108,12 @@ class Template:
         tables = {name: table for table, name in self.table_ids.items()}
         return [
             Trigger(
-                tables[_target(each["Stream"])],
+                tables[_target(each["EventSourceArn"])],
                 each["BatchSize"],
                 [json.loads(one["Pattern"]) for one in each.get("FilterCriteria", {}).get("Filters", ())],
                 function,
             )
-            for function, each in self.events("DynamoDB")
+            for function, each in self.mappings("StreamArn")
         ]
 
     @property

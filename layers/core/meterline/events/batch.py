@@ -10,7 +10,7 @@ from meterline.errors import Invalid, Problem, Refused
 from meterline.events import Incoming, Status
 from meterline.events.rewrite import rewrite
 from meterline.events.schema import SentEvent
-from meterline.http.replies import fits, json_text
+from meterline.http.replies import Encoded, fits, json_text
 from meterline.storage import Item, Key, Store
 from meterline.values.fields import MAX_IDENTIFIER_BYTES, Model, as_invalid
 
@@ -36,7 +36,9 @@ class BatchReply(Model):
     """True if the events are cut down to their identities, so that the reply fits Lambda's 6 MB."""
 
 
-def ingest_batch(store: Store, batch: Sequence[Any], accept: Callable[[SentEvent], Incoming]) -> BatchReply:
+def ingest_batch(
+    store: Store, batch: Sequence[Any], accept: Callable[[SentEvent], Incoming]
+) -> Encoded[BatchReply]:
     by_key: dict[Key, list[Incoming]] = defaultdict(list)
     failures: dict[int, Invalid] = {}
     for index, sent in enumerate(batch):
@@ -66,19 +68,24 @@ def _after(events: Sequence[Incoming], item: Item | None) -> Item | None:
     return {**(item or {}), **last.attributes}
 
 
-def _reply(batch: Sequence[Any], failures: dict[int, Invalid]) -> BatchReply:
-    def build(echo: Callable[[Any], dict[str, Any]], error_length: int) -> BatchReply:
-        return BatchReply.model_construct(
-            events_created=[echo(sent) for index, sent in enumerate(batch) if index not in failures],
+def _reply(batch: Sequence[Any], failures: dict[int, Invalid]) -> Encoded[BatchReply]:
+    def build(echo: Callable[[Any], dict[str, Any]], error_length: int) -> Encoded[BatchReply]:
+        reply = BatchReply.model_construct(
+            events_created=[
+                sent if echo is _whole else echo(sent)
+                for index, sent in enumerate(batch)
+                if index not in failures
+            ],
             events_failed=[
                 {**echo(batch[index]), "index": index, "error": str(error)[:error_length]}
                 for index, error in failures.items()
             ],
             abridged=echo is not _whole,
         )
+        return Encoded(json_text(dict(reply)))
 
     for echo in (_whole, _identity):
-        if fits(json_text(reply := build(echo, 500))):
+        if fits((reply := build(echo, 500)).text):
             return reply
     return build(lambda _: {}, 150)
 

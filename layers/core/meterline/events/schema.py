@@ -21,6 +21,8 @@ def record_id(value: object) -> str:
     """485 and "485" are one id."""
     if isinstance(value, str):
         return identifier(value)
+    if type(value) is int and abs(value) < 10**numbers.MAX_DIGITS:
+        return str(value)
     if value is None or isinstance(value, bool | list | dict):
         raise Refused("must be a string or a number")
     return numbers.plain(numbers.checked(value))

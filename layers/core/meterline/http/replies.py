@@ -1,7 +1,7 @@
 """Replies, and the cap that Lambda puts on their size."""
 
 from dataclasses import asdict
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 from aws_lambda_powertools.event_handler import Response
 
@@ -12,6 +12,14 @@ from meterline.values.fields import Model
 MAX_REPLY_BYTES = 6_200_000
 
 Reply = Response[Any]
+T = TypeVar("T")
+
+
+class Encoded(Generic[T]):
+    """A reply of type T that is JSON text already."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
 
 
 class ProblemReply(Model):
@@ -25,6 +33,8 @@ class ErrorReply(Model):
 
 
 def json_text(value: object) -> str:
+    if isinstance(value, Encoded):
+        return value.text
     # Echoed input may hold a lone surrogate, which only an escape can carry.
     return exact_json.dumps(value).encode(errors="backslashreplace").decode()
 

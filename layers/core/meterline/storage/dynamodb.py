@@ -8,15 +8,17 @@ import secrets
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import boto3
+import botocore.session
 from botocore.config import Config
 from botocore.exceptions import ClientError, HTTPClientError
 from botocore.exceptions import ConnectionError as CannotConnect
 
 from meterline.clock import Clock, attempts
-from meterline.storage import wire
+from meterline.errors import Unavailable
+from meterline.storage import passthrough, wire
 from meterline.storage.items import INDEX, Check, Delete, Item, Key, Put, Table, Update, Write
 from meterline.storage.store import ConditionFailed, Page, Query, Store, chunks
+from meterline.telemetry import log_failure
 
 INDEX_NAME = "AcrossCustomers"
 THREADS = 8
@@ -27,8 +29,7 @@ CONFIG = Config(
     retries={"mode": "standard", "total_max_attempts": 1},
     max_pool_connections=2 * THREADS,
     tcp_keepalive=True,
-    # Every request is built in this package, and checking each again is a third of a batch's CPU.
-    parameter_validation=False,
+    parameter_validation=False,  # with passthrough, it would be shown an empty request
 )
 
 _PASSING = {
@@ -42,8 +43,12 @@ _ACTIONS = {Put: "Put", Delete: "Delete", Check: "ConditionCheck"}
 _TROUBLE = "Storage is busy or cannot be reached"
 
 
-def client(session: boto3.Session | None = None, endpoint: str | None = None) -> Any:
-    return (session or boto3.Session()).client("dynamodb", endpoint_url=endpoint, config=CONFIG)
+def client(session: Any = None, endpoint: str | None = None) -> Any:
+    """From a boto3 session, or else straight from botocore: the same client, and a shorter cold start."""
+    make = session.client if session else botocore.session.get_session().create_client
+    made = make("dynamodb", endpoint_url=endpoint, config=CONFIG)
+    passthrough.install(made)
+    return made
 
 
 class DynamoStore(Store):
@@ -104,6 +109,9 @@ class DynamoStore(Store):
 
     def scan(self, table: Table, limit: int, after: Item | None = None) -> Page:
         return self._page("scan", after, TableName=self.tables[table], Limit=limit, ConsistentRead=True)
+
+    def estimate(self, table: Table) -> int:
+        return int(self._call("describe_table", TableName=self.tables[table])["Table"]["ItemCount"])
 
     def _page(self, operation: str, after: Item | None, **parameters: Any) -> Page:
         if after:
@@ -167,5 +175,11 @@ def _raise_unless_passing(error: ClientError) -> None:
             return
         if "ValidationError" not in reasons:
             raise ConditionFailed from None
+    if code in ("ValidationException", "TransactionCanceledException"):
+        raise ValueError(str(error)) from None
     if code not in _PASSING and reply.get("ResponseMetadata", {}).get("HTTPStatusCode", 0) < 500:
-        raise error
+        # A missing table or permission. It is no fault of the request, which has to be kept.
+        log_failure("DynamoDB refused a call", error, operation=error.operation_name)
+        raise Unavailable(
+            f"Storage refused {error.operation_name} ({code}); check its tables and permissions"
+        )
