@@ -19,7 +19,18 @@ Parameters:
     Type: String
     Default: arm64
     AllowedValues: [arm64, x86_64]
-    Description: The processor that the functions run on; give sam build the same value
+    Description: The processor that the functions run on
+  LogRetentionDays:
+    Type: Number
+    Default: 30
+    AllowedValues: [1, 7, 14, 30, 90, 180, 365]
+  AlarmEmail:
+    Type: String
+    Default: ""
+    Description: An address to subscribe to the alarm topic, if any
+
+Conditions:
+  HasAlarmEmail: !Not [!Equals [!Ref AlarmEmail, ""]]
 
 Globals:
   Function:
@@ -29,8 +40,10 @@ Globals:
     MemorySize: 512
     Timeout: 28 # a second inside the gateway's 29
     Layers: [!Ref CoreLayer]
+    LoggingConfig: {LogGroup: !Ref Logs, LogFormat: JSON}
     Environment:
       Variables:
+        STACK_NAME: !Ref AWS::StackName
         EVENTS_TABLE: !Ref EventsTable
         USAGE_TABLE: !Ref UsageTable
         CONTROL_TABLE: !Ref ControlTable
@@ -42,17 +55,18 @@ Resources:
     Properties:
       ContentUri: layers/core
       CompatibleRuntimes: [python3.13]
-      CompatibleArchitectures: [!Ref Architecture]
       RetentionPolicy: Delete
     Metadata:
-      BuildMethod: python3.13
-      BuildArchitecture: !Ref Architecture
+      BuildMethod: makefile
 
   # Tables
 
   EventsTable:
     Type: AWS::DynamoDB::Table
+    DeletionPolicy: RetainExceptOnCreate
+    UpdateReplacePolicy: Retain
     Properties:
+      PointInTimeRecoverySpecification: {PointInTimeRecoveryEnabled: true}
       BillingMode: PAY_PER_REQUEST
       AttributeDefinitions:
         - {AttributeName: pk, AttributeType: S}
@@ -83,7 +97,10 @@ Resources:
 
   ControlTable:
     Type: AWS::DynamoDB::Table
+    DeletionPolicy: RetainExceptOnCreate
+    UpdateReplacePolicy: Retain
     Properties:
+      PointInTimeRecoverySpecification: {PointInTimeRecoveryEnabled: true}
       BillingMode: PAY_PER_REQUEST
       AttributeDefinitions:
         - {AttributeName: pk, AttributeType: S}
@@ -99,6 +116,7 @@ Resources:
   Api:
     Type: AWS::Serverless::Api
     Properties:
+      Name: !Ref AWS::StackName
       StageName: live
       OpenApiVersion: "3.0.1" # without it SAM adds a second stage
       EndpointConfiguration: {Type: REGIONAL}
@@ -261,14 +279,27 @@ Resources:
             - Effect: Allow
               Resource: !GetAtt ControlTable.Arn
               Action: [dynamodb:GetItem, dynamodb:PutItem, dynamodb:ConditionCheckItem]
-      Events:
-        Changes:
-          Type: DynamoDB
-          Properties:
-            Stream: !GetAtt EventsTable.StreamArn
-            StartingPosition: TRIM_HORIZON
-            BatchSize: 1000
-            FunctionResponseTypes: [ReportBatchItemFailures]
+            - {Effect: Allow, Resource: !GetAtt FailedBatches.Arn, Action: [s3:ListBucket]}
+            - {Effect: Allow, Resource: !Sub "${FailedBatches.Arn}/*", Action: [s3:PutObject]}
+            - Effect: Allow
+              Resource: !GetAtt EventsTable.StreamArn
+              Action: [dynamodb:DescribeStream, dynamodb:GetRecords, dynamodb:GetShardIterator, dynamodb:ListStreams]
+
+  # SAM's own DynamoDB event would let the function read every stream in the account.
+  RollupTrigger:
+    Type: AWS::Lambda::EventSourceMapping
+    Properties:
+      FunctionName: !Ref RollupFunction
+      EventSourceArn: !GetAtt EventsTable.StreamArn
+      StartingPosition: TRIM_HORIZON
+      BatchSize: 1000
+      FunctionResponseTypes: [ReportBatchItemFailures]
+      # The function sets aside what it can never apply. These catch what kills it outright.
+      BisectBatchOnFunctionError: true
+      MaximumRetryAttempts: 100
+      MaximumRecordAgeInSeconds: 82800 # an hour before the stream would drop the record unseen
+      DestinationConfig: {OnFailure: {Destination: !GetAtt FailedBatches.Arn}}
+      MetricsConfig: {Metrics: [EventCount]}
 
   BackfillFunction:
     Type: AWS::Serverless::Function
@@ -285,16 +316,148 @@ Resources:
             - Effect: Allow
               Resource: !GetAtt ControlTable.Arn
               Action: [dynamodb:GetItem, dynamodb:PutItem, dynamodb:DeleteItem, dynamodb:ConditionCheckItem]
-      Events:
-        Jobs:
-          Type: DynamoDB
-          Properties:
-            Stream: !GetAtt ControlTable.StreamArn
-            StartingPosition: TRIM_HORIZON
-            BatchSize: 10
-            FunctionResponseTypes: [ReportBatchItemFailures]
-            FilterCriteria:
-              Filters: [{Pattern: '{"dynamodb":{"NewImage":{"wake":{"S":["backfill"]}}}}'}]
+            - Effect: Allow
+              Resource: !GetAtt ControlTable.StreamArn
+              Action: [dynamodb:DescribeStream, dynamodb:GetRecords, dynamodb:GetShardIterator, dynamodb:ListStreams]
+
+  BackfillTrigger:
+    Type: AWS::Lambda::EventSourceMapping
+    Properties:
+      FunctionName: !Ref BackfillFunction
+      EventSourceArn: !GetAtt ControlTable.StreamArn
+      StartingPosition: TRIM_HORIZON
+      BatchSize: 10
+      FunctionResponseTypes: [ReportBatchItemFailures]
+      FilterCriteria:
+        Filters: [{Pattern: '{"dynamodb":{"NewImage":{"wake":{"S":["backfill"]}}}}'}]
+
+  # Operations
+
+  Logs:
+    Type: AWS::Logs::LogGroup
+    Properties:
+      RetentionInDays: !Ref LogRetentionDays
+
+  # Of the failure destinations, only S3 keeps the records themselves.
+  FailedBatches:
+    Type: AWS::S3::Bucket
+    Properties:
+      PublicAccessBlockConfiguration:
+        {BlockPublicAcls: true, BlockPublicPolicy: true, IgnorePublicAcls: true, RestrictPublicBuckets: true}
+      LifecycleConfiguration:
+        Rules: [{Status: Enabled, ExpirationInDays: 30}]
+
+  Alarms:
+    Type: AWS::SNS::Topic
+
+  AlarmSubscription:
+    Type: AWS::SNS::Subscription
+    Condition: HasAlarmEmail
+    Properties: {TopicArn: !Ref Alarms, Protocol: email, Endpoint: !Ref AlarmEmail}
+
+  RollupLagAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: Usage is more than five minutes behind the events
+      Namespace: AWS/Lambda
+      MetricName: IteratorAge
+      Dimensions: [{Name: FunctionName, Value: !Ref RollupFunction}]
+      Statistic: Maximum
+      Period: 300
+      EvaluationPeriods: 1
+      Threshold: 300000
+      ComparisonOperator: GreaterThanThreshold
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref Alarms]
+
+  FailedRecordsAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: The rollup set a record aside; run meterline audit --repair
+      Namespace: Meterline
+      MetricName: RecordsFailed
+      Dimensions: [{Name: service, Value: !Ref AWS::StackName}]
+      Statistic: Sum
+      Period: 300
+      EvaluationPeriods: 1
+      Threshold: 0
+      ComparisonOperator: GreaterThanThreshold
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref Alarms]
+
+  FailedBatchesAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: Lambda gave up on stream records; run meterline audit --repair
+      Namespace: AWS/Lambda
+      MetricName: OnFailureDestinationDeliveredEventCount
+      Dimensions: [{Name: EventSourceMappingUUID, Value: !Ref RollupTrigger}]
+      Statistic: Sum
+      Period: 300
+      EvaluationPeriods: 1
+      Threshold: 0
+      ComparisonOperator: GreaterThanThreshold
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref Alarms]
+
+  ServerErrorsAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: The API is answering with 5xx
+      Namespace: AWS/ApiGateway
+      MetricName: 5XXError
+      Dimensions: [{Name: ApiName, Value: !Ref AWS::StackName}]
+      Statistic: Sum
+      Period: 300
+      EvaluationPeriods: 1
+      Threshold: 5
+      ComparisonOperator: GreaterThanThreshold
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref Alarms]
+
+  EventsThrottlesAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: DynamoDB is throttling ingestion
+      Namespace: AWS/DynamoDB
+      MetricName: WriteThrottleEvents
+      Dimensions: [{Name: TableName, Value: !Ref EventsTable}]
+      Statistic: Sum
+      Period: 300
+      EvaluationPeriods: 1
+      Threshold: 100
+      ComparisonOperator: GreaterThanThreshold
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref Alarms]
+
+  UsageThrottlesAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: DynamoDB is throttling the rollup
+      Namespace: AWS/DynamoDB
+      MetricName: WriteThrottleEvents
+      Dimensions: [{Name: TableName, Value: !Ref UsageTable}]
+      Statistic: Sum
+      Period: 300
+      EvaluationPeriods: 1
+      Threshold: 100
+      ComparisonOperator: GreaterThanThreshold
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref Alarms]
+
+  LambdaThrottlesAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: The account has reached its limit of concurrent functions
+      Namespace: AWS/Lambda
+      MetricName: Throttles
+      Statistic: Sum
+      Period: 300
+      EvaluationPeriods: 1
+      Threshold: 0
+      ComparisonOperator: GreaterThanThreshold
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref Alarms]
 
 Outputs:
   Url:
@@ -306,3 +469,6 @@ Outputs:
   EventsTable: {Value: !Ref EventsTable}
   UsageTable: {Value: !Ref UsageTable}
   ControlTable: {Value: !Ref ControlTable}
+  FailedBatches: {Value: !Ref FailedBatches}
+  AlarmTopic: {Value: !Ref Alarms}
+  LogGroup: {Value: !Ref Logs}
