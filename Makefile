@@ -2,7 +2,11 @@ PYTHON ?= python3
 PORT ?= 8080
 BIN := .venv/bin
 
-.PHONY: run test lint install-test openapi
+TOOLS := .tools/sam/done .tools/ministack/done
+# The functions are built for Python 3.13. Under pyenv it need not be the active version.
+PYTHON313 ?= $(firstword $(wildcard $(shell pyenv root 2>/dev/null)/versions/3.13*/bin/python3.13) python3.13)
+
+.PHONY: run test lint e2e fuzz bench install-test openapi
 
 run: .venv/run.done ## Serve the demo
 	@$(BIN)/meterline serve --demo --data .meterline/demo --api-key demo-key --port $(PORT)
@@ -16,6 +20,15 @@ lint: .venv/dev.done ## Check style, types and the template
 	$(BIN)/mypy
 	$(BIN)/cfn-lint template.yaml
 
+e2e: .venv/dev.done $(TOOLS) ## Build, deploy to an emulator of AWS, and test that
+	$(BIN)/pytest --deployed tests/blackbox tests/e2e
+
+fuzz: .venv/dev.done ## Send requests generated from the OpenAPI file to the local stack
+	$(BIN)/pytest tests/fuzz
+
+bench: .venv/dev.done $(TOOLS) ## Measure speed and cost; ONLY=name runs one group
+	$(BIN)/python -m benchmarks $(ONLY)
+
 install-test: .venv/dev.done ## Install from a wheel and from git, and run each
 	$(BIN)/pytest tests/install
 
@@ -28,4 +41,11 @@ $(BIN)/pip:
 
 .venv/%.done: requirements/%.txt requirements/run.txt layers/core/requirements.txt pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check -r $< -e .
+	@touch $@
+
+# Each pins its own botocore, so each has its own environment.
+.tools/%/done: requirements/%.txt
+	@$(PYTHON313) -c '' || { echo "Python 3.13 is needed: make PYTHON313=/path/to/python3.13"; exit 1; }
+	$(PYTHON313) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --disable-pip-version-check -r $<
 	@touch $@

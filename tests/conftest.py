@@ -4,6 +4,7 @@ import pytest
 from moto import mock_aws
 
 from meterline_cli.local.engines import dynamodb_engine, sqlite_engine
+from tests.support.emulator import Ministack, sam_build
 from tests.support.inprocess import FakeClock, Harness
 
 # No test may reach a real account, whatever the machine is signed in to.
@@ -15,6 +16,26 @@ os.environ.update(
     AWS_DEFAULT_REGION="us-east-1",
     AWS_EC2_METADATA_DISABLED="true",
 )
+
+
+def pytest_addoption(parser):
+    parser.addoption("--deployed", action="store_true", help="run the black-box tests on ministack")
+
+
+@pytest.fixture(scope="session")
+def emulator():
+    with Ministack() as running:
+        yield running
+
+
+@pytest.fixture(scope="session")
+def built():
+    return sam_build()
+
+
+@pytest.fixture(scope="session")
+def deployed(emulator, built):
+    return emulator.deploy("meterline", built / "template.yaml")
 
 
 @pytest.fixture

@@ -20,9 +20,12 @@ class LocalTarget:
 
 
 @pytest.fixture(scope="session")
-def target(tmp_path_factory):
-    with Server(tmp_path_factory.mktemp("data")) as server:
-        yield LocalTarget(server)
+def target(request, tmp_path_factory):
+    if request.config.getoption("--deployed"):
+        yield request.getfixturevalue("deployed")
+    else:
+        with Server(tmp_path_factory.mktemp("data")) as server:
+            yield LocalTarget(server)
 
 
 @pytest.fixture(scope="session")

@@ -64,3 +64,8 @@ def test_two_workspaces_that_call_at_once_with_the_same_ids_stay_apart(new_works
     with ThreadPoolExecutor(8) as pool:
         list(pool.map(work, [(value, number) for number in range(60) for value in clients]))
     eventually(lambda: [api.total(totals[value]) for value, api in clients.items()], [60, 60_000])
+
+
+def test_the_audit_finds_nothing_after_all_that(target, api):
+    api.send(event("a", v=1))
+    assert " 0 differences" in target.run("audit").stdout

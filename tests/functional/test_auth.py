@@ -1,10 +1,13 @@
 import base64
+import re
 
 import pytest
 
 from meterline.auth import Scope, keys, workspaces
 from meterline.clock import SECOND
 from meterline.storage import Table
+from meterline_cli.local.invoke import invoke
+from meterline_cli.local.template import template
 from tests.support.client import event
 from tests.support.inprocess import Harness
 
@@ -71,3 +74,11 @@ def test_the_rate_limit_is_50_a_second_with_a_burst_of_100_for_each_workspace(sq
 @pytest.mark.parametrize(("method", "path"), [("GET", "/v1/nothing"), ("PATCH", "/v1/events"), ("GET", "/")])
 def test_an_unknown_route_is_404(local, method, path):
     assert "no such route" in local.api.call(method, path, status=404)["message"]
+
+
+def test_the_authorizer_names_the_workspace_to_the_usage_plan_and_covers_every_route(stack):
+    request = {"authorizationToken": f"Bearer {stack.key()}", "methodArn": "arn:api/live/GET/v1/events"}
+    reply = invoke(template().authorizer, request, stack.stack.runtime)
+    assert reply["usageIdentifierKey"] == workspaces.get(stack.store, "default").usage_key
+    assert re.fullmatch(r"[A-Za-z0-9]{20,128}", reply["usageIdentifierKey"])
+    assert reply["policyDocument"]["Statement"][0]["Resource"] == "arn:api/live/*"

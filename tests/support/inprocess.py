@@ -78,7 +78,7 @@ class HookedStore(Store):
         self.hook = Hook()
 
     get, get_many, query, scan = map(_hooked, ["get", "get_many", "query", "scan"])
-    write, update, transact = map(_hooked, ["write", "update", "transact"])
+    write, update, transact, estimate = map(_hooked, ["write", "update", "transact", "estimate"])
 
 
 class Harness:

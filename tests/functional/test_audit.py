@@ -1,0 +1,123 @@
+import pytest
+
+from meterline.clock import DAY, SECOND
+from meterline.storage import Delete, Key, Put, Table
+from tests.support.audits import audit
+from tests.support.client import event
+
+
+@pytest.fixture
+def total(api):
+    total = api.aggregator()
+    api.batch(
+        [event("a", v=1), event("b", "2025-01-15T12:07Z", v=2), event("c", "2025-03-01", "globex", v=4)]
+    )
+    return total
+
+
+def items(stack, prefix="", table=Table.USAGE):
+    found = (item for page in stack.store.pages(table) for item in page if item["sk"].startswith(prefix))
+    return {
+        Key(table, item["pk"], item["sk"]): item
+        for item in sorted(found, key=lambda each: (each["pk"], each["sk"]))
+    }
+
+
+def assert_mends(stack, total, expected=(3, 4)):
+    before = items(stack)
+    assert audit(stack)
+    assert items(stack) == before
+    assert audit(stack, repair=True)
+    assert audit(stack) == []
+    api = stack.api
+    assert (api.total(total), api.total(total, "globex")) == expected
+    assert api.across(total, "timeseries", start_date="2025-01-15T12:00:01Z")["total"] == sum(expected)
+
+
+def test_sound_usage_has_no_findings_even_while_it_is_being_built(stack, total):
+    stack.automatic = False
+    stack.api.aggregator(property="other")
+    assert audit(stack) == []
+
+
+def test_lost_stream_records_are_mended(stack, total):
+    stack.automatic = False
+    stack.api.send(event("new", v=8), event("a", v=16), event("b", "2025-04-01", "globex", v=32))
+    stack.api.erase("c")
+    stack.take_records()
+    assert_mends(stack, total, (24, 32))
+
+
+def test_an_emptied_usage_table_is_rebuilt(stack, total):
+    for key in items(stack):
+        stack.store.write(Delete(key))
+    assert_mends(stack, total)
+
+
+@pytest.mark.parametrize("kind", ["head", "M#", "d#", "h#", "m#"])
+@pytest.mark.parametrize("damage", ["value", "count", "garbage", "bounds", "gone"])
+def test_a_damaged_tally_is_mended(local, kind, damage):
+    total = local.api.aggregator()
+    local.api.batch(
+        [event("a", v=1), event("b", "2025-01-15T12:07Z", v=2), event("c", "2025-03-01", "globex", v=4)]
+    )
+    key, item = next(iter(items(local, kind).items()))
+    changes = {
+        "value": {"meters": item["meters"].replace('"]', '9"]')},
+        "count": {"events": 99},
+        "garbage": {"meters": "{"},
+        "bounds": {"last": 0},
+    }
+    local.store.write(Put(key, {**item, **changes[damage]}) if damage in changes else Delete(key))
+    assert_mends(local, total)
+
+
+@pytest.mark.parametrize("record", ['{"id":"a","v":1000}', "{"])
+def test_a_damaged_row_is_mended(stack, total, record):
+    key, item = next(iter(items(stack, "r#").items()))
+    stack.store.write(Put(key, {**item, "record": record}))
+    assert_mends(stack, total)
+
+
+def test_a_bucket_without_rows_is_removed(stack, total):
+    key, item = next(iter(items(stack, "d#").items()))
+    stack.store.write(Put(key._replace(sk=f"d#{int(key.sk[2:]) + DAY:018d}"), item))
+    assert_mends(stack, total)
+
+
+def test_usage_follows_an_events_table_that_was_put_back_to_an_earlier_time(stack, total):
+    earlier = items(stack, table=Table.EVENTS)
+    stack.api.send(event("a", "2025-05-01", v=50), event("later", v=100))
+    for key in items(stack, table=Table.EVENTS):
+        stack.store.write(Put(key, earlier[key]) if key in earlier else Delete(key))
+    stack.take_records()
+    assert_mends(stack, total)
+    stack.api.send(event("later", v=10))
+    assert stack.api.total(total) == 13
+
+
+def test_an_event_that_is_still_in_the_stream_is_no_difference(stack, total):
+    stack.automatic = False
+    stack.api.send(event("new", v=8))
+    due = stack.clock.now() + 5 * SECOND
+
+    def catch_up_when_due(*_):
+        if stack.clock.now() > due:
+            stack.hook.before = None
+            stack.drain()
+
+    stack.hook.before = catch_up_when_due
+    assert audit(stack, settle=15 * SECOND) == []
+
+
+@pytest.mark.parametrize("repair", [False, True])
+def test_traffic_at_any_point_of_an_audit_is_neither_reported_nor_harmed(local, repair):
+    total = local.api.aggregator()
+    local.api.batch([event("a", v=1), event("b", v=2)])
+    for calls in range(30):
+        moved = event("a", 1736942430000 + (calls + 1) * 40_000_000, v=calls)
+        local.hook.after_calls(calls % 20, lambda moved=moved: local.api.send(moved))
+        assert audit(local, repair) == []
+        local.hook.before = None
+        local.api.send(moved)
+        assert local.api.total(total) == calls + 2

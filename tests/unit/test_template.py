@@ -1,0 +1,64 @@
+"""Settings that matter on AWS and that no emulator here acts on."""
+
+import pytest
+
+from meterline.clock import SECOND
+from meterline.runtime import RESERVE
+from meterline.storage import dynamodb
+from meterline_cli.local.template import template
+
+RESOURCES = template().resources
+
+
+def statements(function):
+    return [each for policy in RESOURCES[function].get("Policies", ()) for each in policy["Statement"]]
+
+
+@pytest.mark.parametrize("table", ["EventsTable", "ControlTable"])
+def test_the_tables_that_hold_truth_are_kept_and_recoverable(table):
+    resource = template().source["Resources"][table]
+    assert (resource["DeletionPolicy"], resource["UpdateReplacePolicy"]) == ("RetainExceptOnCreate", "Retain")
+    assert RESOURCES[table]["PointInTimeRecoverySpecification"] == {"PointInTimeRecoveryEnabled": True}
+
+
+def test_every_stream_starts_at_its_oldest_record_and_reports_failures():
+    mappings = list(template().mappings("StreamArn"))
+    assert mappings
+    for _, mapping in mappings:
+        assert mapping["StartingPosition"] == "TRIM_HORIZON"
+        assert mapping["FunctionResponseTypes"] == ["ReportBatchItemFailures"]
+
+
+def test_records_that_lambda_gives_up_on_go_to_s3_before_the_stream_drops_them():
+    mapping = RESOURCES["RollupTrigger"]
+    assert mapping["DestinationConfig"]["OnFailure"]["Destination"] == {"Fn::GetAtt": "FailedBatches.Arn"}
+    assert mapping["BisectBatchOnFunctionError"]
+    assert 0 < mapping["MaximumRetryAttempts"] < 10_000
+    assert mapping["MaximumRecordAgeInSeconds"] < 24 * 3600
+    assert any("s3:PutObject" in each["Action"] for each in statements("RollupFunction"))
+
+
+def test_the_usage_plan_goes_by_the_authorizer():
+    assert RESOURCES["Api"]["ApiKeySourceType"] == "AUTHORIZER"
+    assert RESOURCES["Api"]["Auth"]["ApiKeyRequired"]
+    assert (template().default("RateLimit"), template().default("BurstLimit")) == (50, 100)
+
+
+def test_a_storage_call_that_starts_in_time_ends_inside_the_gateways_timeout():
+    config = dynamodb.CONFIG
+    assert config.retries["total_max_attempts"] == 1
+    assert (config.connect_timeout + config.read_timeout) * SECOND < RESERVE
+    assert max(each.function.timeout for each in template().endpoints) < 29
+
+
+def test_no_policy_has_a_wildcard_action_or_may_scan():
+    actions = {
+        action for name in template().functions for each in statements(name) for action in each["Action"]
+    }
+    assert [action for action in actions if "*" in action or "Scan" in action] == []
+
+
+def test_every_alarm_notifies_the_topic():
+    alarms = {each["MetricName"]: each for each in RESOURCES.values() if "MetricName" in each}
+    assert {"IteratorAge", "RecordsFailed", "5XXError", "WriteThrottleEvents", "Throttles"} <= alarms.keys()
+    assert all(each["AlarmActions"] == [{"Ref": "Alarms"}] for each in alarms.values())
