@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 from meterline.events import Content
 from meterline.meters.filters import Predicate, Where
 from meterline.values import exact_json
-from meterline.values.fields import Model
+from meterline.values.fields import Model, Number
 from meterline.values.ids import fingerprint
 from meterline.values.numbers import EXACT, ZERO, numeric
 
@@ -33,10 +33,29 @@ _COUNTED = State(1, 1)
 _INVALID = State(1, 1, 1)
 
 
+class EventFee(Model):
+    """A charge on each event: a percentage of its value, plus a fixed part, within a floor and a cap."""
+
+    percentage: Number
+    fixed: Number
+    floor: Number | None = None
+    cap: Number | None = None
+
+    def on(self, value: Decimal) -> Decimal:
+        fee = EXACT.add(EXACT.multiply(value, self.percentage).scaleb(-2, EXACT), self.fixed)
+        fee = fee if self.floor is None else max(fee, self.floor)
+        return fee if self.cap is None else min(fee, self.cap)
+
+
 class Meter(Model):
     operation: Operation = "count"
     property: str | None = None
     where: Where = Where()
+    also: Where | None = None
+    unless: tuple[Where, ...] = ()
+    """With `also`, narrows the meter to one price group."""
+    fee: EventFee | None = None
+    """Add up each event's fee in place of its value."""
 
     @cached_property
     def id(self) -> str:
@@ -46,11 +65,15 @@ class Meter(Model):
     @cached_property
     def is_plain(self) -> bool:
         """A count of all events. Every bucket holds that already, so there is nothing to build."""
-        return self.operation == "count" and not self.where.fields
+        return self.operation == "count" and not (self.where.fields or self.also or self.unless)
 
     @cached_property
     def _matches(self) -> Predicate:
-        return self.where.predicate()
+        if not (self.also or self.unless):
+            return self.where.predicate()
+        wanted = Where(fields=(self.where, self.also or Where())).predicate()
+        taken = [each.predicate() for each in self.unless]
+        return lambda record: wanted(record) and not any(matches(record) for matches in taken)
 
     def matches(self, content: Content) -> bool:
         return self.is_plain or self._matches(content.record)
@@ -62,7 +85,9 @@ class Meter(Model):
         if self.property is None:
             return _COUNTED
         number = numeric(content.record.get(self.property))
-        return _INVALID if number is None else State(1, 1, 0, number)
+        if number is None:
+            return _INVALID
+        return State(1, 1, 0, self.fee.on(number) if self.fee else number)
 
     def merge(self, a: State, b: State) -> State:
         return State(

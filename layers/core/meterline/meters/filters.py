@@ -107,6 +107,13 @@ class Where(Strict):
     conditional: Literal["and", "or"] = "and"
     fields: tuple[Annotated["Comparison | Where", BeforeValidator(_member)], ...] = ()
 
+    def __hash__(self) -> int:
+        return hash(exact_json.canonical(self))
+
+    def __eq__(self, other: object) -> bool:
+        # By their JSON, as Python holds true and 1 to be equal and a filter does not.
+        return isinstance(other, Where) and exact_json.canonical(self) == exact_json.canonical(other)
+
     def predicate(self) -> Predicate:
         parts = [field.predicate() for field in self.fields]
         if not parts:

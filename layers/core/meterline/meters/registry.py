@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from meterline.errors import Invalid, quoted
+from meterline.errors import Invalid
 from meterline.meters import Meter
 from meterline.storage import ABSENT, Check, Put, Store
 from meterline.storage.documents import Documents, put
@@ -18,6 +18,27 @@ class EventType(Model):
     """The meters that each aggregator needs."""
     building: dict[str, str] = {}
     """For each meter that is not ready, the job that is building it."""
+
+    def is_building(self, user: str) -> bool:
+        return any(meter in self.building for meter in self.users.get(user, ()))
+
+    def using(self, user: str, meters: Iterable[Meter] | None, job: str) -> "EventType":
+        """The event type once `user` needs these meters, or, for None, is gone. `job` builds new ones."""
+        needed = {meter.id: meter for meter in meters or () if not meter.is_plain}
+        users = {name: ids for name, ids in self.users.items() if name != user}
+        if meters is not None:
+            users[user] = tuple(needed)
+        known = {**self.meters, **needed}
+        kept = {meter: known[meter] for ids in users.values() for meter in ids}
+        if len(kept) > MAX_METERS:
+            cause = f"the event type would be measured in more than {MAX_METERS} different ways"
+            raise Invalid("entity", f"{cause}; delete an aggregator or a price group")
+        building = {
+            meter: self.building.get(meter, job)
+            for meter in kept
+            if meter in self.building or meter not in self.meters
+        }
+        return EventType(meters=kept, users=users, building=building)
 
 
 EVENT_TYPES = Documents("event type", EventType)
@@ -39,25 +60,3 @@ class Registry:
 
     def save(self, value: EventType) -> Put:
         return self._stored.replace(value) if self._stored else put(self._key, value)
-
-    def is_building(self, user: str) -> bool:
-        return any(meter in self.value.building for meter in self.value.users.get(user, ()))
-
-    def using(self, user: str, meters: Iterable[Meter] | None, job: str) -> EventType:
-        """The event type once `user` needs these meters, or, for None, is gone. `job` builds new ones."""
-        old = self.value
-        needed = {meter.id: meter for meter in meters or () if not meter.is_plain}
-        users = {name: ids for name, ids in old.users.items() if name != user}
-        if meters is not None:
-            users[user] = tuple(needed)
-        known = {**old.meters, **needed}
-        kept = {meter: known[meter] for ids in users.values() for meter in ids}
-        if len(kept) > MAX_METERS:
-            cause = f"{quoted(self.event_type)} would be measured in more than {MAX_METERS} different ways"
-            raise Invalid("entity", f"{cause}; delete an aggregator or a price group")
-        building = {
-            meter: old.building.get(meter, job)
-            for meter in kept
-            if meter in old.building or meter not in old.meters
-        }
-        return EventType(meters=kept, users=users, building=building)

@@ -136,9 +136,17 @@ def as_invalid(error: ValidationError, whole: str = "body") -> Invalid:
     """Pydantic's findings in the API's words."""
     problems = []
     for found in error.errors(include_url=False, include_input=False)[:20]:
+        if problems and found["type"] == "too_short":
+            continue  # only because its members were refused
         cause = found.get("ctx", {}).get("error")
         location = (*found["loc"], *getattr(cause, "path", ()))
         message = str(cause) if cause else _MESSAGES.get(found["type"], found["msg"])
+        if (
+            location[-3:-2] == ("prices",)
+            and isinstance(location[-2], int)
+            and not message.startswith("tier")
+        ):
+            message = f"in tier {location[-2] + 1}: {message}"
         path = ".".join(str(step)[:80] for step in location)
         problems.append(Problem(path or whole, message.replace("Input should", "must")))
     return Invalid(problems[0].path, problems[0].message, problems[1:])

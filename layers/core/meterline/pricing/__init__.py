@@ -1,0 +1,1 @@
+"""What usage costs. Every amount, wherever it is shown, comes from `formula.price`."""

@@ -1,0 +1,52 @@
+"""Points on a price curve."""
+
+from decimal import Decimal
+from functools import reduce
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from meterline.errors import Refused
+from meterline.pricing.formula import TierAmount, price
+from meterline.pricing.prices import Bounds, Prices
+from meterline.values.fields import Model, Number, Total
+from meterline.values.numbers import EXACT, ZERO
+
+
+class PreviewRequest(Bounds):
+    prices: Prices
+    quantities: tuple[Number, ...] | None = Field(None, max_length=500)
+    events: tuple[Number, ...] | None = Field(None, max_length=10_000)
+
+    @model_validator(mode="after")
+    def _one_kind_of_usage(self) -> Self:
+        if (self.quantities is None) == (self.events is None):
+            raise Refused("give either quantities or events", "quantities")
+        return self
+
+
+class Point(Model):
+    quantity: Total
+    amount: int
+    amount_exact: str
+    tiers: list[TierAmount]
+
+
+class Preview(Model):
+    points: list[Point]
+
+
+def preview(request: PreviewRequest) -> Preview:
+    def point(events: tuple[Decimal, ...]) -> Point:
+        quantity, fee = reduce(EXACT.add, events, ZERO), request.prices[0].event_fee
+        priced = price(
+            request.prices, request, quantity, reduce(EXACT.add, map(fee.on, events), ZERO) if fee else ZERO
+        )
+        return Point(
+            quantity=quantity, amount=priced.amount, amount_exact=priced.amount_exact, tiers=priced.tiers
+        )
+
+    if request.events is not None:
+        return Preview(points=[point(request.events)])
+    # For per-event terms, a quantity stands for one event of that size.
+    return Preview(points=[point((quantity,) if quantity else ()) for quantity in request.quantities or ()])
