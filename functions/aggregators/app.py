@@ -4,15 +4,16 @@ from meterline.aggregators import AggregatorFields, AggregatorReply, repository
 from meterline.auth import Scope
 from meterline.http.api import Api, Request
 from meterline.http.lists import Listing, Paging, page_of
+from meterline.storage.documents import Planned
 from meterline.values.changes import Changes
 
 handler = Api()
 
 
 @handler.route("POST", "/v1/aggregators", Scope.ADMIN, status=201)
-def create_aggregator(request: Request, body: AggregatorFields) -> AggregatorReply:
+def create_aggregator(request: Request, body: AggregatorFields) -> Planned[AggregatorReply]:
     """Create an aggregator. It covers past events too."""
-    return repository.create(request.store, request.workspace, body)
+    return repository.creating(request.store, request.workspace, body)
 
 
 @handler.route("GET", "/v1/aggregators", Scope.READ)
@@ -32,12 +33,12 @@ def get_aggregator(request: Request) -> AggregatorReply:
 
 
 @handler.route("PUT", "/v1/aggregators/{id}", Scope.ADMIN)
-def update_aggregator(request: Request, body: Changes[AggregatorFields]) -> AggregatorReply:
+def update_aggregator(request: Request, body: Changes[AggregatorFields]) -> Planned[AggregatorReply]:
     """Change the fields that are given. A new filter or operation covers past events too."""
-    return repository.update(request.store, request.workspace, request.path(), body)
+    return repository.updating(request.store, request.workspace, request.path(), body)
 
 
 @handler.route("DELETE", "/v1/aggregators/{id}", Scope.ADMIN, status=204)
-def delete_aggregator(request: Request) -> None:
-    """Delete an aggregator. Its events stay."""
-    repository.delete(request.store, request.workspace, request.path())
+def delete_aggregator(request: Request) -> Planned[None]:
+    """Delete an aggregator that no product uses. Its events stay."""
+    return repository.deleting(request.store, request.workspace, request.path())

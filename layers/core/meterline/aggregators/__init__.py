@@ -1,16 +1,16 @@
 """Aggregators: a workspace's named views of its usage. Each points at a meter."""
 
 from decimal import Decimal
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
 from meterline.errors import Refused
-from meterline.meters import Meter, Operation, State
+from meterline.meters import EventFee, Meter, Operation, State
 from meterline.meters.filters import Filter, Where
 from meterline.values.calendar import ALL_TIME, Span, Unit, calendar_period
-from meterline.values.fields import Identifier, Label, Number, Paragraph, Strict, Timestamp
+from meterline.values.fields import Identifier, Label, Model, Number, Paragraph, Strict, Timestamp
 from meterline.values.numbers import ZERO
 
 MAX_THRESHOLDS = 20
@@ -23,6 +23,15 @@ class Threshold(Strict):
     name: Label | None = None
     threshold_value: Number
     comparison_operator: Literal["gte", "gt", "lte", "lt"] = "gte"
+
+
+class Slice(Model):
+    """The part of an aggregator's events that one price applies to."""
+
+    group_id: str | None = None
+    also: Where | None = None
+    unless: tuple[Where, ...] = ()
+    fee: EventFee | None = None
 
 
 class AggregatorFields(Strict):
@@ -65,8 +74,10 @@ class Aggregator(AggregatorFields):
 
     @cached_property
     def meter(self) -> Meter:
-        measured = None if self.operation == "count" else self.property
-        return Meter(operation=self.operation, property=measured, where=self.where)
+        return self.meter_of(Slice())
+
+    def meter_of(self, part: Slice) -> Meter:
+        return _meter(self.operation, None if self.operation == "count" else self.property, self.where, part)
 
     def total(self, state: State) -> Decimal:
         result = self.meter.result(state)
@@ -79,6 +90,14 @@ class Aggregator(AggregatorFields):
     def counted_in(self, period: Span) -> Span:
         """The timestamps of the events that count towards a period."""
         return ALL_TIME if self.type == "licensed" else period
+
+
+@lru_cache(maxsize=256)
+def _meter(operation: Operation, property: str | None, where: Where, part: Slice) -> Meter:
+    """Cached, so that a meter's name and compiled filter are worked out once."""
+    return Meter(
+        operation=operation, property=property, where=where, also=part.also, unless=part.unless, fee=part.fee
+    )
 
 
 class AggregatorReply(Aggregator):

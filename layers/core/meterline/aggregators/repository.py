@@ -3,10 +3,11 @@
 from collections.abc import Iterable
 
 from meterline.aggregators import Aggregator, AggregatorFields, AggregatorReply, Threshold
-from meterline.meters.jobs import Job, save_job
+from meterline.aggregators.uses import MeterChanges
+from meterline.errors import Conflict
 from meterline.meters.registry import Registry
-from meterline.storage import Store, Write
-from meterline.storage.documents import Documents, Stored, commit, put
+from meterline.storage import Store
+from meterline.storage.documents import Documents, Planned, put
 from meterline.values.changes import Changes
 from meterline.values.ids import new_id
 from meterline.values.instants import iso
@@ -23,34 +24,43 @@ def every(store: Store, workspace: str) -> list[Aggregator]:
 
 
 def shown(store: Store, workspace: str, aggregator: Aggregator) -> AggregatorReply:
-    return _reply(aggregator, Registry(store, workspace, aggregator.entity).is_building(aggregator.id))
+    return _reply(aggregator, Registry(store, workspace, aggregator.entity).value.is_building(aggregator.id))
 
 
-def create(store: Store, workspace: str, fields: AggregatorFields) -> AggregatorReply:
-    aggregator = _completed(fields, None, store.clock.now())
-    return commit(store, lambda: _saving(store, workspace, None, aggregator))
+def creating(store: Store, workspace: str, fields: AggregatorFields) -> Planned[AggregatorReply]:
+    aggregator, meters = completed(fields, None, store.clock.now()), MeterChanges(store, workspace)
+    building = meters.measure(aggregator)
+    return Planned(
+        [put(AGGREGATORS.key(workspace, aggregator.id), aggregator), *meters.writes()],
+        _reply(aggregator, building),
+    )
 
 
-def update(
+def updating(
     store: Store, workspace: str, aggregator_id: str, changes: Changes[AggregatorFields]
-) -> AggregatorReply:
-    def plan() -> tuple[list[Write], AggregatorReply]:
-        stored = AGGREGATORS.get(store, workspace, aggregator_id)
-        changed = _completed(changes.onto(stored.value), stored.value, store.clock.now())
-        return _saving(store, workspace, stored, changed)
-
-    return commit(store, plan)
-
-
-def delete(store: Store, workspace: str, aggregator_id: str) -> None:
-    def plan() -> tuple[list[Write], None]:
-        stored = AGGREGATORS.get(store, workspace, aggregator_id)
-        return [stored.delete(), _leaving(store, workspace, stored.value)], None
-
-    commit(store, plan)
+) -> Planned[AggregatorReply]:
+    stored, meters = AGGREGATORS.get(store, workspace, aggregator_id), MeterChanges(store, workspace)
+    old, uses = stored.value, meters.uses(aggregator_id)
+    new = completed(changes.onto(old), old, store.clock.now())
+    if uses.products and new.type != old.type:
+        raise Conflict(f"type: cannot change while the product {min(uses.products)} uses the aggregator")
+    if new.operation != "sum" and any(each.fee for each in uses.slices):
+        raise Conflict("operation: must stay sum while a price with per_unit_ terms uses the aggregator")
+    if new.entity != old.entity:
+        meters.release(old)
+    building = meters.measure(new)
+    return Planned([stored.replace(new), *meters.writes()], _reply(new, building))
 
 
-def _completed(fields: AggregatorFields, old: Aggregator | None, now: int) -> Aggregator:
+def deleting(store: Store, workspace: str, aggregator_id: str) -> Planned[None]:
+    stored, meters = AGGREGATORS.get(store, workspace, aggregator_id), MeterChanges(store, workspace)
+    if products := meters.uses(aggregator_id).products:
+        raise Conflict(f"The product {min(products)} uses this aggregator; delete that first")
+    meters.release(stored.value)
+    return Planned([stored.delete(), *meters.writes()], None)
+
+
+def completed(fields: AggregatorFields, old: Aggregator | None, now: int) -> Aggregator:
     thresholds = _with_ids(fields.thresholds, old.thresholds if old else (), now)
     return Aggregator(
         **{**dict(fields), "thresholds": thresholds},
@@ -68,28 +78,6 @@ def _with_ids(given: tuple[Threshold, ...], old: Iterable[Threshold], now: int) 
         each.model_copy(update={"id": each.id or spare.pop(each, None) or new_id("thr", now)})
         for each in given
     )
-
-
-def _saving(
-    store: Store, workspace: str, stored: Stored[Aggregator] | None, aggregator: Aggregator
-) -> tuple[list[Write], AggregatorReply]:
-    job = Job(id=new_id("job", store.clock.now()), workspace=workspace, event_type=aggregator.entity)
-    registry = Registry(store, workspace, aggregator.entity)
-    event_type = registry.using(aggregator.id, [aggregator.meter], job.id)
-    writes: list[Write] = [
-        put(AGGREGATORS.key(workspace, aggregator.id), aggregator, stored.version if stored else None),
-        registry.save(event_type),
-    ]
-    if job.id in event_type.building.values():
-        writes.append(save_job(job))
-    if stored and stored.value.entity != aggregator.entity:
-        writes.append(_leaving(store, workspace, stored.value))
-    return writes, _reply(aggregator, aggregator.meter.id in event_type.building)
-
-
-def _leaving(store: Store, workspace: str, aggregator: Aggregator) -> Write:
-    registry = Registry(store, workspace, aggregator.entity)
-    return registry.save(registry.using(aggregator.id, None, ""))
 
 
 def _reply(aggregator: Aggregator, building: bool) -> AggregatorReply:

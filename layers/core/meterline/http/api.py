@@ -1,13 +1,14 @@
 """Routes on Powertools' resolver.
 
 A route is a function of a `Request`, and optionally of a `body` and a `query`, whose annotations
-say how they are checked. The OpenAPI file is generated from the same annotations.
+say how they are checked. One that returns `Planned` has its writes committed for it, and runs
+again if they conflict. The OpenAPI file is generated from the same annotations.
 """
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, TypeVar, get_type_hints
+from functools import cached_property, partial
+from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 from urllib.parse import unquote
 
 from aws_lambda_powertools.event_handler import APIGatewayRestResolver, Response
@@ -17,10 +18,13 @@ from pydantic import TypeAdapter, ValidationError
 from meterline.auth import Caller, Scope
 from meterline.errors import ApiError, Forbidden, Invalid, NotFound, Refused
 from meterline.http.body import read_json
+from meterline.http.idempotency import once
 from meterline.http.replies import Reply, error_reply, json_reply, json_text
 from meterline.runtime import Runtime, runtime_of
 from meterline.storage import Store
+from meterline.storage.documents import Planned, commit
 from meterline.telemetry import log_failure
+from meterline.values import exact_json
 from meterline.values.fields import as_invalid, identifier
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -64,6 +68,18 @@ class Route:
     def _inputs(self) -> dict[str, TypeAdapter[Any]]:
         return {name: TypeAdapter(self.hints[name]) for name in ("query", "body") if name in self.hints}
 
+    @cached_property
+    def commits(self) -> bool:
+        return get_origin(self.hints["return"]) is Planned
+
+    @property
+    def idempotent(self) -> bool:
+        return self.commits and self.status == 201
+
+    @property
+    def body_is_optional(self) -> bool:
+        return type(None) in get_args(self.hints["body"])
+
     def answer(self, event: Mapping[str, Any], context: LambdaContext) -> Reply:
         if self.scope is None:
             return self._reply(self.function())
@@ -72,7 +88,14 @@ class Route:
         if not caller.may(self.scope):
             raise Forbidden(f"This key lacks the '{self.scope}' scope; use a key that has it")
         request = Request(runtime_of(context), caller, event.get("pathParameters") or {})
-        return self._reply(self.function(request, **self._arguments(event)))
+        call = partial(self.function, request, **self._arguments(event))
+        if not self.commits:
+            return self._reply(call())
+        headers = {name.lower(): value for name, value in (event.get("headers") or {}).items()}
+        if self.idempotent and (key := headers.get("idempotency-key")):
+            asked = f"{self.path} {exact_json.canonical(read_json(event))}"
+            return json_reply(self.status, once(request.store, request.workspace, key, asked, call))
+        return self._reply(commit(request.store, call))
 
     def _arguments(self, event: Mapping[str, Any]) -> dict[str, Any]:
         arguments = {}
@@ -85,7 +108,7 @@ class Route:
 
     def _input(self, name: str, event: Mapping[str, Any]) -> Any:
         if name == "body":
-            return read_json(event)
+            return None if self.body_is_optional and not event.get("body") else read_json(event)
         return {key: value for key, value in (event.get("queryStringParameters") or {}).items() if value}
 
     def _reply(self, result: object) -> Reply:
@@ -128,5 +151,7 @@ def _literal(resource: str) -> str:
 def _on_error(error: Exception) -> Reply:
     if isinstance(error, ApiError):
         return error_reply(error)
+    if isinstance(error, RecursionError):
+        return error_reply(Invalid("body", "is nested too deeply; flatten it"))
     log_failure("Request failed", error)
     return error_reply(ApiError("Meterline failed to answer; the cause is in the function's log"))

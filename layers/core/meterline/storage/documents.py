@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 from pydantic import BaseModel
 
@@ -26,6 +26,13 @@ from meterline.values.ids import new_version
 
 M = TypeVar("M", bound=BaseModel)
 R = TypeVar("R")
+
+
+class Planned(NamedTuple, Generic[R]):
+    """Writes that are yet to be committed together, and the result if they are."""
+
+    writes: Sequence[Write]
+    result: R
 
 
 @dataclass(frozen=True)

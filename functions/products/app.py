@@ -1,0 +1,86 @@
+"""Creates, reads, changes and deletes products and their price configurations."""
+
+from meterline.auth import Scope
+from meterline.catalog import configurations, products
+from meterline.catalog.product_schema import (
+    Configuration,
+    ConfigurationFields,
+    ConfigurationsQuery,
+    Product,
+    ProductFields,
+    ProductsQuery,
+)
+from meterline.http.api import Api, Request
+from meterline.http.lists import Listing
+from meterline.storage.documents import Planned
+from meterline.values.changes import Changes
+
+handler = Api()
+
+
+@handler.route("POST", "/v1/products", Scope.ADMIN, status=201)
+def create_product(request: Request, body: ProductFields) -> Planned[Product]:
+    """Create a product, with its prices and, if it is given inline, its aggregator."""
+    return products.creating(request.store, request.workspace, body)
+
+
+@handler.route("GET", "/v1/products", Scope.READ)
+def list_products(request: Request, query: ProductsQuery) -> Listing[Product]:
+    """List products, oldest first."""
+    return products.listed(request.store, request.workspace, query)
+
+
+@handler.route("GET", "/v1/products/{id}", Scope.READ)
+def get_product(request: Request) -> Product:
+    """Get a product."""
+    return products.PRODUCTS.get(request.store, request.workspace, request.path()).value
+
+
+@handler.route("PUT", "/v1/products/{id}", Scope.ADMIN)
+def update_product(request: Request, body: Changes[ProductFields]) -> Planned[Product]:
+    """Change the fields that are given. Subscriptions keep their prices."""
+    return products.updating(request.store, request.workspace, request.path(), body)
+
+
+@handler.route("DELETE", "/v1/products/{id}", Scope.ADMIN, status=204)
+def delete_product(request: Request) -> Planned[None]:
+    """Delete a product that no subscription bills."""
+    return products.deleting(request.store, request.workspace, request.path())
+
+
+@handler.route("POST", "/v1/price-configurations", Scope.ADMIN, status=201)
+def create_price_configuration(request: Request, body: ConfigurationFields) -> Planned[Configuration]:
+    """Add a price, or a price group, to a product."""
+    return configurations.creating(request.store, request.workspace, body)
+
+
+@handler.route("GET", "/v1/price-configurations", Scope.READ)
+def list_price_configurations(request: Request, query: ConfigurationsQuery) -> Listing[Configuration]:
+    """List price configurations."""
+    return configurations.listed(request.store, request.workspace, query)
+
+
+@handler.route("GET", "/v1/price-configurations/{id}", Scope.READ)
+def get_price_configuration(request: Request) -> Configuration:
+    """Get a price configuration."""
+    return configurations.get(request.store, request.workspace, request.path())[1]
+
+
+@handler.route("PUT", "/v1/price-configurations/{id}", Scope.ADMIN)
+def update_price_configuration(
+    request: Request, body: Changes[ConfigurationFields]
+) -> Planned[Configuration]:
+    """Change the fields that are given."""
+    return configurations.updating(request.store, request.workspace, request.path(), body)
+
+
+@handler.route("PUT", "/v1/price-configurations/{id}/prices", Scope.ADMIN)
+def replace_prices(request: Request, body: configurations.NewPrices) -> Planned[Configuration]:
+    """Replace the tiers."""
+    return configurations.updating(request.store, request.workspace, request.path(), body)
+
+
+@handler.route("DELETE", "/v1/price-configurations/{id}", Scope.ADMIN, status=204)
+def delete_price_configuration(request: Request) -> Planned[None]:
+    """Take a price configuration out of the catalogue."""
+    return configurations.deleting(request.store, request.workspace, request.path())

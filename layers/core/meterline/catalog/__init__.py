@@ -1,0 +1,1 @@
+"""What pricing needs to know: customers, products and subscriptions."""

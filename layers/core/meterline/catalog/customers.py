@@ -1,0 +1,157 @@
+"""Customers, and the names that their events may carry."""
+
+from decimal import Decimal
+from itertools import islice
+from typing import Annotated
+
+from pydantic import AfterValidator, Field
+
+from meterline.catalog.accounts import NAMES, Account, account_of, name_key
+from meterline.errors import Conflict, Invalid, NotFound, Refused, quoted
+from meterline.http.lists import Listing, Paging, page_of
+from meterline.pricing.currencies import Currency
+from meterline.storage import Delete, Store, Write
+from meterline.storage.documents import Documents, Planned, Stored, put
+from meterline.values.changes import Changes
+from meterline.values.fields import Identifier, Label, Model, Number, Timestamp
+from meterline.values.ids import new_id
+from meterline.values.instants import iso
+from meterline.values.zones import ZoneName
+
+MAX_PREVIOUS_IDS = 5
+
+
+def _percent(rate: Decimal) -> Decimal:
+    if not 0 <= rate <= 100:
+        raise Refused("must be a percentage from 0 to 100")
+    return rate
+
+
+class CustomerFields(Model):
+    name: Label | None = None
+    external_id: Identifier | None = None
+    previous_external_ids: tuple[Identifier, ...] = Field((), max_length=MAX_PREVIOUS_IDS)
+    """Their events still count for this customer. Changing `external_id` adds the old one here."""
+    currency: Currency | None = None
+    timezone: ZoneName | None = None
+    billing_email: Label | None = None
+    tax_rate_custom: Annotated[Number, AfterValidator(_percent)] | None = None
+
+
+class Customer(CustomerFields):
+    id: str
+    created_at: Timestamp
+    updated_at: Timestamp
+    subscription_ids: tuple[str, ...] = ()
+
+    @property
+    def account(self) -> Account:
+        names = (self.id, *filter(None, [self.external_id]), *self.previous_external_ids)
+        return Account(
+            id=self.id,
+            names=tuple(dict.fromkeys(names)),
+            registered=True,
+            name=self.name,
+            external_id=self.external_id,
+        )
+
+
+class CustomersQuery(Paging):
+    external_id: Identifier | None = None
+
+
+class CursorQuery(Model):
+    limit: int = Field(50, ge=1, le=100)
+    cursor: Identifier | None = None
+    external_id: Identifier | None = None
+
+
+class CustomerPage(Model):
+    data: list[Customer]
+    has_more: bool
+    next_cursor: str | None
+
+
+CUSTOMERS = Documents("customer", Customer)
+
+
+def find(store: Store, workspace: str, name: str) -> Stored[Customer] | None:
+    """By id or external id."""
+    account = account_of(store, workspace, name)
+    return CUSTOMERS.find(store, workspace, account.id) if account.registered else None
+
+
+def get(store: Store, workspace: str, name: str) -> Stored[Customer]:
+    if not (found := find(store, workspace, name)):
+        raise NotFound(f"There is no customer with the id or external id {quoted(name)}")
+    return found
+
+
+def _with_external_id(store: Store, workspace: str, external_id: str) -> list[Customer]:
+    found = find(store, workspace, external_id)
+    return [found.value] if found and found.value.external_id == external_id else []
+
+
+def listed(store: Store, workspace: str, query: CustomersQuery) -> Listing[Customer]:
+    if query.external_id:
+        return page_of(_with_external_id(store, workspace, query.external_id), query, lambda each: each)
+    return page_of(store.items(CUSTOMERS.query(workspace)), query, lambda item: CUSTOMERS.parse(item).value)
+
+
+def page_after(store: Store, workspace: str, query: CursorQuery) -> CustomerPage:
+    if query.external_id:
+        found = _with_external_id(store, workspace, query.external_id)
+    else:
+        items = store.items(CUSTOMERS.query(workspace, after=query.cursor), expect=query.limit + 1)
+        found = [CUSTOMERS.parse(item).value for item in islice(items, query.limit + 1)]
+    more = len(found) > query.limit
+    return CustomerPage(data=found[: query.limit], has_more=more, next_cursor=found[-2].id if more else None)
+
+
+def creating(store: Store, workspace: str, fields: CustomerFields) -> Planned[Customer]:
+    now = store.clock.now()
+    customer = Customer(**dict(fields), id=new_id("cus", now), created_at=iso(now), updated_at=iso(now))
+    return Planned(
+        [put(CUSTOMERS.key(workspace, customer.id), customer), *_naming(store, workspace, (), customer)],
+        customer,
+    )
+
+
+def updating(store: Store, workspace: str, name: str, changes: Changes[CustomerFields]) -> Planned[Customer]:
+    stored = get(store, workspace, name)
+    old, fields = stored.value, changes.onto(stored.value)
+    if old.subscription_ids and old.currency != fields.currency:
+        raise Conflict(f"currency: the customer has subscriptions in {old.currency}, so it cannot change")
+    previous = [each for each in fields.previous_external_ids if each != fields.external_id]
+    if old.external_id and old.external_id != fields.external_id:
+        previous = list(dict.fromkeys([*previous, old.external_id]))
+    if len(previous) > MAX_PREVIOUS_IDS:
+        raise Invalid("previous_external_ids", f"would hold more than {MAX_PREVIOUS_IDS}; remove one first")
+    update = {**dict(fields), "previous_external_ids": tuple(previous), "updated_at": iso(store.clock.now())}
+    customer = old.model_copy(update=update)
+    return Planned(
+        [stored.replace(customer), *_naming(store, workspace, old.account.names, customer)], customer
+    )
+
+
+def deleting(store: Store, workspace: str, name: str) -> Planned[None]:
+    stored = get(store, workspace, name)
+    if subscriptions := stored.value.subscription_ids:
+        raise Conflict(f"The subscription {subscriptions[0]} bills this customer; delete that first")
+    names = (Delete(name_key(workspace, each)) for each in stored.value.account.names)
+    return Planned([stored.delete(), *names], None)
+
+
+def _naming(store: Store, workspace: str, old_names: tuple[str, ...], customer: Customer) -> list[Write]:
+    account = customer.account
+    keys = {name: name_key(workspace, name) for name in account.names}
+    found = store.get_many(keys.values())
+    writes: list[Write] = [Delete(name_key(workspace, name)) for name in old_names if name not in keys]
+    for name, key in keys.items():
+        owner = NAMES.parse(found[key]) if key in found else None
+        if owner and owner.value.id != customer.id:
+            formerly = name not in (owner.value.id, owner.value.external_id)
+            fix = "remove it from that customer's previous_external_ids" if formerly else "choose another"
+            raise Conflict(f"external_id: {quoted(name)} belongs to the customer {owner.value.id}; {fix}")
+        writes.append(owner.replace(account) if owner else put(key, account))
+    return writes

@@ -1,0 +1,166 @@
+"""Products and their price configurations."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from meterline.aggregators import Aggregator, AggregatorFields, Slice
+from meterline.errors import Invalid, Refused
+from meterline.http.lists import Paging
+from meterline.meters.filters import Filter
+from meterline.pricing.currencies import Currency
+from meterline.pricing.periods import Interval
+from meterline.pricing.plans import Plan, PriceGroup, Rate
+from meterline.pricing.prices import Prices, PriceType, Tier
+from meterline.values.fields import Identifier, Label, Paragraph, Strict, Timestamp
+
+MAX_CONFIGURATIONS = 50
+
+ProductType = Literal["dynamic", "seat", "flat_fee"]
+
+
+class MeteringFilter(Strict):
+    id: Identifier | None = None
+    """The price group's id. Read-only."""
+    name: Label | None = None
+    configuration: Filter
+
+
+class ConfigurationFields(Strict):
+    ignored = frozenset({"currency_decimals", "status", "created_at", "updated_at"})
+
+    id: Identifier | None = None
+    """In an update of a product, keeps that configuration's ids."""
+    product_id: Identifier | None = None
+    currency: Currency
+    billing_interval: Interval = Interval()
+    type: PriceType | None = None
+    prices: Prices
+    metering_filter: MeteringFilter | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _tiers_take_the_type(cls, data: object) -> object:
+        if not (isinstance(data, dict) and data.get("type") and isinstance(data.get("prices"), list)):
+            return data
+        typed = [
+            {"type": data["type"], **tier} if isinstance(tier, dict) else tier for tier in data["prices"]
+        ]
+        return {**data, "prices": typed}
+
+    @model_validator(mode="after")
+    def _type_agrees(self) -> Self:
+        if self.type not in (None, self.prices[0].type):
+            raise Refused(
+                f"is {self.type} but tier 1 is {self.prices[0].type}; types cannot be mixed", "type"
+            )
+        return self
+
+
+class Configuration(ConfigurationFields):
+    ignored = frozenset()
+
+    id: str
+    product_id: str
+    currency_decimals: int
+
+    @property
+    def rate(self) -> Rate:
+        group = self.metering_filter
+        return Rate(
+            configuration_id=self.id,
+            price_group=PriceGroup(id=group.id or "", name=group.name) if group else None,
+            where=group.configuration if group else None,
+            prices=self.prices,
+        )
+
+
+class ProductFields(Strict):
+    ignored = frozenset(
+        {"id", "created_at", "updated_at"}
+        | {
+            "public_description",
+            "translations",
+            "properties",
+            "custom_properties",
+            "accounting",
+            "integrations",
+        }
+        | {"is_available_on_demand", "is_available_on_subscription", "description_display_interval_dates"}
+    )
+
+    name: Label
+    description: Paragraph | None = None
+    unit_name: Label | None = None
+    type: ProductType
+    status: Literal["active", "archived"] = "active"
+    aggregator_id: Identifier | None = None
+    aggregator: AggregatorFields | None = Field(None, exclude=True)
+    price_configurations: tuple[ConfigurationFields, ...] = Field((), max_length=MAX_CONFIGURATIONS)
+
+    @model_validator(mode="after")
+    def _has_what_it_measures(self) -> Self:
+        given = bool(self.aggregator_id) + bool(self.aggregator)
+        if self.type == "flat_fee" and given:
+            raise Refused("has no meaning for a flat_fee product; remove it", "aggregator_id")
+        if self.type != "flat_fee" and given != 1:
+            raise Refused(f"a {self.type} product needs either this or an inline aggregator", "aggregator_id")
+        return self
+
+
+class Product(ProductFields):
+    ignored = frozenset()
+
+    id: str
+    price_configurations: tuple[Configuration, ...] = ()
+    created_at: Timestamp
+    updated_at: Timestamp
+
+    @property
+    def offers(self) -> list["Offer"]:
+        """The configurations that bill together: those of one currency and interval."""
+        together: dict[object, list[Configuration]] = {}
+        for each in self.price_configurations:
+            together.setdefault((each.currency, each.billing_interval.length), []).append(each)
+        return [
+            Offer(
+                some[0].currency,
+                some[0].billing_interval,
+                Plan(rates=tuple(sorted((each.rate for each in some), key=lambda rate: rate.where is None))),
+            )
+            for some in together.values()
+        ]
+
+    @property
+    def slices(self) -> list[Slice]:
+        return [each for offer in self.offers for each in offer.plan.slices]
+
+
+@dataclass(frozen=True)
+class Offer:
+    currency: str
+    interval: Interval
+    plan: Plan
+
+
+class ProductsQuery(Paging):
+    name__equals: Label | None = None
+    status: Literal["active", "archived", "all"] = "active"
+
+
+class ConfigurationsQuery(Paging):
+    product_id: Identifier | None = None
+
+
+def check_prices(prices: Sequence[Tier], aggregator: Aggregator | None, path: str) -> None:
+    """Whether these prices can be worked out from what the product measures."""
+    if aggregator is None and prices[0].type != "fee":
+        raise Invalid(
+            f"{path}.0.type", f"tier 1 is {prices[0].type}, but a flat_fee product takes only a fee"
+        )
+    if aggregator and prices[0].event_fee and aggregator.operation != "sum":
+        raise Invalid(
+            f"{path}.0", "tier 1 has per_unit_ terms, which need an aggregator that sums a property"
+        )
