@@ -223,7 +223,7 @@ Resources:
             - {Effect: Allow, Resource: !GetAtt EventsTable.Arn, Action: [dynamodb:BatchGetItem, dynamodb:Query, dynamodb:PutItem]}
             - {Effect: Allow, Resource: !GetAtt UsageTable.Arn, Action: [dynamodb:BatchGetItem, dynamodb:Query]}
             - {Effect: Allow, Resource: !Sub "${UsageTable.Arn}/index/AcrossCustomers", Action: [dynamodb:Query]}
-            - {Effect: Allow, Resource: !GetAtt ControlTable.Arn, Action: [dynamodb:Query]}
+            - {Effect: Allow, Resource: !GetAtt ControlTable.Arn, Action: [dynamodb:BatchGetItem, dynamodb:Query]}
       Events:
         List: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: /v1/events}}
         Delete: {Type: Api, Properties: {RestApiId: !Ref Api, Method: delete, Path: /v1/events}}
@@ -237,7 +237,7 @@ Resources:
         - Statement:
             - Effect: Allow
               Resource: !GetAtt ControlTable.Arn
-              Action: [dynamodb:GetItem, dynamodb:Query, dynamodb:PutItem, dynamodb:DeleteItem]
+              Action: [dynamodb:GetItem, dynamodb:Query, dynamodb:PutItem, dynamodb:DeleteItem, dynamodb:ConditionCheckItem]
       Events:
         Create: {Type: Api, Properties: {RestApiId: !Ref Api, Method: post, Path: /v1/aggregators}}
         List: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: /v1/aggregators}}
@@ -254,7 +254,9 @@ Resources:
         - Statement:
             - {Effect: Allow, Resource: !GetAtt UsageTable.Arn, Action: [dynamodb:BatchGetItem, dynamodb:Query]}
             - {Effect: Allow, Resource: !Sub "${UsageTable.Arn}/index/AcrossCustomers", Action: [dynamodb:Query]}
-            - {Effect: Allow, Resource: !GetAtt ControlTable.Arn, Action: [dynamodb:GetItem, dynamodb:Query]}
+            - Effect: Allow
+              Resource: !GetAtt ControlTable.Arn
+              Action: [dynamodb:GetItem, dynamodb:BatchGetItem, dynamodb:Query]
       Events:
         Customer: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: "/v1/customers/{id}/usage"}}
         CustomerTotal: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: "/v1/customers/{id}/usage/{aggregator_id}"}}
@@ -264,6 +266,113 @@ Resources:
         Ticks: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: "/v1/aggregators/{id}/usage/timeseries"}}
         Counted: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: "/v1/aggregators/{id}/usage/events"}}
         ByCustomer: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: "/v1/aggregators/{id}/usage/group-by-customer"}}
+
+  CustomersFunction:
+    Type: AWS::Serverless::Function
+    Properties:
+      CodeUri: functions/customers
+      Policies:
+        - Statement:
+            - Effect: Allow
+              Resource: !GetAtt ControlTable.Arn
+              Action: [dynamodb:GetItem, dynamodb:BatchGetItem, dynamodb:Query, dynamodb:PutItem, dynamodb:DeleteItem]
+      Events:
+        Create: {Type: Api, Properties: {RestApiId: !Ref Api, Method: post, Path: /v1/customers}}
+        List: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: /v1/customers}}
+        Get: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: "/v1/customers/{id}"}}
+        Update: {Type: Api, Properties: {RestApiId: !Ref Api, Method: put, Path: "/v1/customers/{id}"}}
+        Delete: {Type: Api, Properties: {RestApiId: !Ref Api, Method: delete, Path: "/v1/customers/{id}"}}
+        Page: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: /v2/customers}}
+        GetV2: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: "/v2/customers/{id}"}}
+
+  ProductsFunction:
+    Type: AWS::Serverless::Function
+    Properties:
+      CodeUri: functions/products
+      Policies:
+        - Statement:
+            - Effect: Allow
+              Resource: !GetAtt ControlTable.Arn
+              Action: [dynamodb:GetItem, dynamodb:Query, dynamodb:PutItem, dynamodb:DeleteItem, dynamodb:ConditionCheckItem]
+      Events:
+        Create: {Type: Api, Properties: {RestApiId: !Ref Api, Method: post, Path: /v1/products}}
+        List: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: /v1/products}}
+        Get: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: "/v1/products/{id}"}}
+        Update: {Type: Api, Properties: {RestApiId: !Ref Api, Method: put, Path: "/v1/products/{id}"}}
+        Delete: {Type: Api, Properties: {RestApiId: !Ref Api, Method: delete, Path: "/v1/products/{id}"}}
+        PriceCreate: {Type: Api, Properties: {RestApiId: !Ref Api, Method: post, Path: /v1/price-configurations}}
+        PriceList: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: /v1/price-configurations}}
+        PriceGet: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: "/v1/price-configurations/{id}"}}
+        PriceUpdate: {Type: Api, Properties: {RestApiId: !Ref Api, Method: put, Path: "/v1/price-configurations/{id}"}}
+        PriceDelete: {Type: Api, Properties: {RestApiId: !Ref Api, Method: delete, Path: "/v1/price-configurations/{id}"}}
+        Tiers: {Type: Api, Properties: {RestApiId: !Ref Api, Method: put, Path: "/v1/price-configurations/{id}/prices"}}
+
+  SubscriptionsFunction:
+    Type: AWS::Serverless::Function
+    Properties:
+      CodeUri: functions/subscriptions
+      Policies:
+        - Statement:
+            - Effect: Allow
+              Resource: !GetAtt ControlTable.Arn
+              Action: [dynamodb:GetItem, dynamodb:BatchGetItem, dynamodb:Query, dynamodb:PutItem, dynamodb:DeleteItem, dynamodb:ConditionCheckItem]
+      Events:
+        Create: {Type: Api, Properties: {RestApiId: !Ref Api, Method: post, Path: /v2/subscriptions}}
+        List: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: /v2/subscriptions}}
+        Get: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: "/v2/subscriptions/{id}"}}
+        Update: {Type: Api, Properties: {RestApiId: !Ref Api, Method: put, Path: "/v2/subscriptions/{id}"}}
+        Delete: {Type: Api, Properties: {RestApiId: !Ref Api, Method: delete, Path: "/v2/subscriptions/{id}"}}
+        Cancel: {Type: Api, Properties: {RestApiId: !Ref Api, Method: post, Path: "/v1/subscriptions/{id}/cancel"}}
+
+  SimulateFunction:
+    Type: AWS::Serverless::Function
+    Properties:
+      CodeUri: functions/simulate
+      MemorySize: 1024
+      Policies:
+        - Statement:
+            - {Effect: Allow, Resource: !GetAtt EventsTable.Arn, Action: [dynamodb:GetItem]}
+            - {Effect: Allow, Resource: !GetAtt UsageTable.Arn, Action: [dynamodb:BatchGetItem, dynamodb:Query]}
+            - Effect: Allow
+              Resource: !GetAtt ControlTable.Arn
+              Action: [dynamodb:GetItem, dynamodb:BatchGetItem, dynamodb:Query]
+      Events:
+        Simulate: {Type: Api, Properties: {RestApiId: !Ref Api, Method: post, Path: /v1/events/simulate-prices}}
+
+  CalculationsFunction:
+    Type: AWS::Serverless::Function
+    Properties:
+      CodeUri: functions/calculations
+      MemorySize: 1024
+      Policies:
+        - Statement:
+            - {Effect: Allow, Resource: !GetAtt EventsTable.Arn, Action: [dynamodb:UpdateItem]}
+            - Effect: Allow
+              Resource: !GetAtt UsageTable.Arn
+              Action: [dynamodb:GetItem, dynamodb:BatchGetItem, dynamodb:Query, dynamodb:PutItem, dynamodb:DeleteItem, dynamodb:ConditionCheckItem]
+            - Effect: Allow
+              Resource: !GetAtt ControlTable.Arn
+              Action: [dynamodb:GetItem, dynamodb:BatchGetItem, dynamodb:Query, dynamodb:PutItem, dynamodb:ConditionCheckItem]
+      Events:
+        Send: {Type: Api, Properties: {RestApiId: !Ref Api, Method: post, Path: /v1/events/prices}}
+        List: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: /v1/events/prices}}
+
+  PricingFunction:
+    Type: AWS::Serverless::Function
+    Properties:
+      CodeUri: functions/pricing
+      MemorySize: 1769
+      Policies:
+        - Statement:
+            - {Effect: Allow, Resource: !GetAtt UsageTable.Arn, Action: [dynamodb:BatchGetItem, dynamodb:Query]}
+            - {Effect: Allow, Resource: !Sub "${UsageTable.Arn}/index/AcrossCustomers", Action: [dynamodb:Query]}
+            - Effect: Allow
+              Resource: !GetAtt ControlTable.Arn
+              Action: [dynamodb:GetItem, dynamodb:BatchGetItem, dynamodb:Query]
+      Events:
+        Charges: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: "/v2/subscriptions/{id}/charges"}}
+        Preview: {Type: Api, Properties: {RestApiId: !Ref Api, Method: post, Path: /v1/prices/preview}}
+        Backtest: {Type: Api, Properties: {RestApiId: !Ref Api, Method: post, Path: /v1/prices/backtest}}
 
   RollupFunction:
     Type: AWS::Serverless::Function
@@ -278,7 +387,7 @@ Resources:
               Action: [dynamodb:GetItem, dynamodb:BatchGetItem, dynamodb:Query, dynamodb:PutItem, dynamodb:DeleteItem, dynamodb:ConditionCheckItem]
             - Effect: Allow
               Resource: !GetAtt ControlTable.Arn
-              Action: [dynamodb:GetItem, dynamodb:PutItem, dynamodb:ConditionCheckItem]
+              Action: [dynamodb:GetItem, dynamodb:BatchGetItem, dynamodb:Query, dynamodb:PutItem, dynamodb:ConditionCheckItem]
             - {Effect: Allow, Resource: !GetAtt FailedBatches.Arn, Action: [s3:ListBucket]}
             - {Effect: Allow, Resource: !Sub "${FailedBatches.Arn}/*", Action: [s3:PutObject]}
             - Effect: Allow

@@ -9,6 +9,7 @@ from pydantic.json_schema import JsonSchemaMode
 
 from meterline.http.api import Api, Route
 from meterline.http.replies import Encoded, ErrorReply, Reply
+from meterline.storage.documents import Planned
 from meterline.values.changes import Changes
 from meterline_cli.local.template import ROOT, template
 
@@ -33,8 +34,8 @@ def document() -> str:
     for _, route in routes():
         for part in ("body", "return"):
             hint = route.hints.get(part)
-            if hint not in (None, type(None), Reply):
-                model = get_args(hint)[0] if get_origin(hint) in (Changes, Encoded) else hint
+            model = get_args(hint)[0] if get_origin(hint) in (Changes, Encoded, Planned) else hint
+            if model not in (None, type(None), Reply):
                 wanted.append((f"{route.function.__name__} {part}", "validation", TypeAdapter(model)))
     found, shared = TypeAdapter.json_schemas(wanted, ref_template=_REF)
     schemas = {name: schema for (name, _), schema in found.items()}
@@ -82,15 +83,19 @@ def _operation(
     if body := schemas.get(f"{name} body"):
         if get_origin(route.hints["body"]) is Changes:
             body = {**models[body["$ref"].rpartition("/")[2]], "required": []}
-        operation["requestBody"] = {"required": True, "content": _json(body)}
+        operation["requestBody"] = {"required": not route.body_is_optional, "content": _json(body)}
     return operation
 
 
 def _parameters(route: Route) -> list[dict[str, Any]]:
-    parameters = [
+    parameters: list[dict[str, Any]] = [
         {"name": name, "in": "path", "required": True, "schema": {"type": "string"}}
         for name in re.findall(r"{(\w+)}", route.path)
     ]
+    if route.idempotent:
+        parameters.append(
+            {"name": "Idempotency-Key", "in": "header", "schema": {"type": "string", "maxLength": 256}}
+        )
     query = route.hints["query"].model_json_schema() if "query" in route.hints else {}
     for name, schema in query.get("properties", {}).items():
         # A parameter is left out rather than null.

@@ -1,6 +1,7 @@
 """Lists and deletes events."""
 
 from meterline.auth import Scope
+from meterline.catalog.accounts import account_of
 from meterline.events.delete import Deletion, delete_events
 from meterline.http.api import Api, Request
 from meterline.http.lists import Listing, Paging, page_of
@@ -10,8 +11,8 @@ from meterline.usage import event_lists
 handler = Api()
 
 
-def _names(request: Request, customer: str | None) -> list[str] | None:
-    return [customer] if customer else None
+def _names(request: Request, customer: str | None) -> tuple[str, ...] | None:
+    return account_of(request.store, request.workspace, customer).names if customer else None
 
 
 @handler.route("GET", "/v1/events", Scope.READ)

@@ -12,4 +12,4 @@ handler = Api()
 def send_event(request: Request, body: SentEvent) -> IngestReply:
     """Store an event. It replaces an earlier one with the same event type and record id."""
     event = accept(body, request.workspace, request.store.clock.now())
-    return IngestReply(status=ingest(request.store, event))
+    return IngestReply(status=ingest(request.store, event).status)

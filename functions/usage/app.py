@@ -2,6 +2,7 @@
 
 from meterline.aggregators import repository
 from meterline.auth import Scope
+from meterline.catalog.accounts import account_of
 from meterline.http.api import Api, Request
 from meterline.http.lists import Listing
 from meterline.usage import reports, schema
@@ -10,8 +11,8 @@ from meterline.usage.event_lists import UsageEvent
 handler = Api()
 
 
-def _names(request: Request) -> list[str]:
-    return [request.path()]
+def _names(request: Request) -> tuple[str, ...]:
+    return account_of(request.store, request.workspace, request.path()).names
 
 
 def _for_customer(request: Request, dates: schema.Dates) -> reports.Report:

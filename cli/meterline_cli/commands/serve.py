@@ -84,6 +84,11 @@ def _examples(url: str, key: str, now: int) -> str:
             curl("/v1/events", event),
             "\nRead this month's usage:",
             curl("/v1/customers/acme/usage"),
+            "\nAsk what the next call would cost, in cents:",
+            curl(
+                "/v1/events/simulate-prices",
+                {"customer_id": "acme", "event_type": "api_call", "record": {"model": "large"}},
+            ),
             "",
         ]
     )

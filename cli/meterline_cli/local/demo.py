@@ -9,6 +9,7 @@ from meterline.clock import DAY
 from meterline.storage import Key, Put, Table, partition
 from meterline.storage.store import chunks
 from meterline.values import exact_json
+from meterline.values.calendar import calendar_period
 from meterline.values.instants import iso
 from meterline_cli.local.gateway import HttpRequest
 from meterline_cli.local.stack import LocalStack
@@ -40,13 +41,59 @@ _AGGREGATORS: list[dict[str, Any]] = [
 ]
 
 
+_REGISTERED = {"acme": "Acme Corp", "globex": "Globex", "initech": "Initech"}
+"""The fourth name is left unregistered, as happens."""
+
+_GENERATED = {"description": "Generated sample data"}
+
+
+def _products(calls: str, seats: str) -> list[dict[str, Any]]:
+    def priced(*tiers: tuple[int | None, int], model: str | None = None) -> dict[str, Any]:
+        only = {"fields": [{"property": "model", "operator": "equals", "value": model}]}
+        return {
+            "currency": "USD",
+            "prices": [{"type": "volume", "to": to, "amount": amount} for to, amount in tiers],
+            "metering_filter": model and {"name": f"{model.title()} model", "configuration": only},
+        }
+
+    groups = [
+        priced((100, 0), (400, 8), (None, 5), model="small"),
+        priced((100, 40), (None, 30), model="large"),
+    ]
+    return [
+        {"name": "API", "type": "dynamic", "aggregator_id": calls, "price_configurations": groups},
+        {
+            "name": "Seats",
+            "type": "seat",
+            "aggregator_id": seats,
+            "price_configurations": [priced((5, 1200), (None, 900))],
+        },
+    ]
+
+
 def load(stack: LocalStack) -> None:
     """Does nothing the second time. After an interrupted load it adds only what is missing."""
     store = stack.engine.store
     if store.get(_LOADED):
         return
-    for aggregator in _AGGREGATORS:
-        _ensure(stack, "/v1/aggregators", {**aggregator, "description": "Generated sample data"})
+    calls, _, seats = (
+        _ensure(stack, "/v1/aggregators", {**each, **_GENERATED})["id"] for each in _AGGREGATORS
+    )
+    products = [
+        {"id": _ensure(stack, "/v1/products", {**each, **_GENERATED})["id"]}
+        for each in _products(calls, seats)
+    ]
+    first_month = calendar_period(store.clock.now() - _DAYS * DAY, "months").start
+    for external_id, name in _REGISTERED.items():
+        fields = {"name": name, "external_id": external_id, "currency": "USD", "tax_rate_custom": 20}
+        customer = _ensure(stack, "/v1/customers", fields)["id"]
+        terms = {
+            "name": f"{name} plan",
+            "customer_id": customer,
+            "starts_at": iso(first_month),
+            "products": products,
+        }
+        _ensure(stack, "/v2/subscriptions", terms)
     for batch in chunks(list(_events(store.clock.now())), 5000):
         _call(stack, "POST", "/v1/events/batch", batch)
     stack.drain()
@@ -62,8 +109,8 @@ def _call(stack: LocalStack, method: str, target: str, body: object = None) -> A
     return exact_json.loads(response.body.decode())
 
 
-def _ensure(stack: LocalStack, path: str, body: dict[str, Any], by: str = "name") -> Any:
-    known = [each for each in _call(stack, "GET", f"{path}?take=100")["data"] if each[by] == body[by]]
+def _ensure(stack: LocalStack, path: str, body: dict[str, Any]) -> Any:
+    known = [each for each in _call(stack, "GET", f"{path}?take=100")["data"] if each["name"] == body["name"]]
     return known[0] if known else _call(stack, "POST", path, body)
 
 

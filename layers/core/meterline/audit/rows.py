@@ -1,18 +1,20 @@
 """Checking rows against the events that they copy."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from meterline.audit import UNREADABLE, Audit
 from meterline.audit.tallies import readable_row
 from meterline.clock import SECOND
+from meterline.counting import rollup_for
 from meterline.errors import quoted
-from meterline.events import Content, Event, Identity, event_from
+from meterline.events import Content, Event, Identity, Pricing, event_from
 from meterline.storage import Check, Item, Write, as_read
-from meterline.usage import rollup
 from meterline.usage.changes import Change
 from meterline.usage.draft import Draft
+from meterline.usage.ledger import is_newer
+from meterline.usage.rollup import open_registry
 from meterline.usage.series import Row, Series, place_of
 from meterline.usage.turns import Turn
 from meterline.usage.waves import waves
@@ -103,18 +105,24 @@ def _mend(audit: Audit, looks: Sequence[_Look]) -> None:
     store = audit.store
     missed = []
     for look in looks:
-        if rollup.is_newer(look.right, look.stored):
+        if is_newer(look.right, look.stored):
             left = (
                 None if look.right.content else Content(look.place.series.customer, look.place.timestamp, "")
             )
-            missed.append(Change(left, look.event))
+            # A calculation belongs with the event's own row, not with the clearing of an old place.
+            event = (
+                look.event
+                if look.right.content
+                else replace(look.event, content=None, pricing=Pricing.NONE, ever_priced=False)
+            )
+            missed.append(Change(left, event))
         else:
             with Turn(store, look.place.series, busy=False) as turn:
                 turn.commit(partial(_overwrite, audit, look.place))
 
     def apply(group: list[Change]) -> None:
         identity = group[0].event.identity
-        rollup.apply(store, rollup.open_registry(store, identity.workspace, identity.event_type), group)
+        rollup_for(store, identity.workspace, identity.event_type).apply(group)
 
     for wave in waves(missed):
         store.each(apply, wave)
@@ -124,9 +132,7 @@ def _overwrite(audit: Audit, place: Place) -> tuple[list[Write], None]:
     """The row claims to be current, so the revision check cannot help. The event's own revision does."""
     for look in _wrong(audit, [place]):
         series = place.series
-        draft = Draft(
-            audit.store, rollup.open_registry(audit.store, series.workspace, series.event_type), [series]
-        )
+        draft = Draft(audit.store, open_registry(audit.store, series.workspace, series.event_type), [series])
         draft.load([(series, look.right)])
         draft.put_row(series, look.right)
         current = Check(place.identity.key, as_read("revision", look.event.revision or None))

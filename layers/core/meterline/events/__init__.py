@@ -5,7 +5,7 @@ Every write raises its revision by one, and a delete leaves a stub, so revisions
 """
 
 from dataclasses import dataclass
-from enum import StrEnum
+from enum import IntFlag, StrEnum
 from functools import cached_property
 
 from meterline.storage import FORMAT, Item, Key, Table, partition
@@ -22,6 +22,14 @@ class Status(StrEnum):
     UPDATED = "updated"
     UNCHANGED = "unchanged"
     STALE = "stale"
+
+
+class Pricing(IntFlag):
+    """What the sender of one revision asked for."""
+
+    NONE = 0
+    PRICED = 1
+    WITH_TAX = 2
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,6 +68,7 @@ class Incoming:
     content: Content
     digest: str
     """Equal for two sends that differ only in key order or in how numbers are spelt."""
+    pricing: Pricing = Pricing.NONE
 
     @property
     def attributes(self) -> Item:
@@ -69,6 +78,8 @@ class Incoming:
             "ts": content.timestamp,
             "record": content.text,
             "digest": self.digest,
+            "pricing": int(self.pricing),
+            **({"ever_priced": 1} if self.pricing else {}),
         }
 
     def status_over(self, item: Item | None) -> Status:
@@ -89,6 +100,9 @@ class Event:
     revision: int
     content: Content | None
     """None in the stub that a delete leaves."""
+    digest: str = ""
+    pricing: Pricing = Pricing.NONE
+    ever_priced: bool = False
 
 
 def event_from(item: Item) -> Event:
@@ -96,4 +110,21 @@ def event_from(item: Item) -> Event:
         raise ValueError("The event was stored in a format that this release does not know")
     workspace, record_id = parts_of(item["pk"])
     content = Content(item["customer"], item["ts"], item["record"]) if "ts" in item else None
-    return Event(Identity(workspace, item["sk"], record_id), item["revision"], content)
+    return Event(
+        Identity(workspace, item["sk"], record_id),
+        item["revision"],
+        content,
+        item.get("digest", ""),
+        Pricing(item.get("pricing", 0)),
+        "ever_priced" in item,
+    )
+
+
+def calculation_owner(record_id: str) -> str:
+    return fingerprint(record_id, length=24)
+
+
+def calculation_id(identity: Identity, revision: int) -> str:
+    """Known as soon as the event is written, before anything is calculated."""
+    event_type = fingerprint(identity.event_type, length=12)
+    return f"cal_{calculation_owner(identity.record_id)}{event_type}{revision:08x}"

@@ -25,7 +25,7 @@ def delete_events(store: Store, workspace: str, deletion: Deletion, customers: C
     def stub(_: Key, item: Item | None) -> Item | None:
         if not item or "ts" not in item or (customers is not None and item["customer"] not in customers):
             return None
-        return {}
+        return {"ever_priced": 1} if "ever_priced" in item else {}
 
     def keys_of(record_id: str) -> list[Key]:
         found = store.items(Query(Table.EVENTS, partition(workspace, record_id)))

@@ -6,7 +6,7 @@ from pydantic import PlainValidator, WithJsonSchema
 
 from meterline.clock import DAY
 from meterline.errors import Invalid, Refused
-from meterline.events import Content, Identity, Incoming, Record, Status
+from meterline.events import Content, Identity, Incoming, Pricing, Record, Status
 from meterline.values import exact_json, numbers
 from meterline.values.fields import Identifier, Instant, Model, identifier, scalar_or_array
 from meterline.values.ids import fingerprint
@@ -74,7 +74,7 @@ class IngestReply(Model):
     status: Status
 
 
-def accept(sent: SentEvent, workspace: str, now: int) -> Incoming:
+def accept(sent: SentEvent, workspace: str, now: int, pricing: Pricing = Pricing.NONE) -> Incoming:
     """Apply the checks that concern the event as a whole."""
     if sent.timestamp > now + MAX_AHEAD:
         raise Invalid("timestamp", f"{iso(sent.timestamp)} is more than a year ahead; check clock and unit")
@@ -86,4 +86,5 @@ def accept(sent: SentEvent, workspace: str, now: int) -> Incoming:
         Identity(workspace, sent.event_type, key),
         Content(sent.customer_id, sent.timestamp, text),
         fingerprint(sent.customer_id, exact_json.canonical({**sent.record, "id": key})),
+        pricing,
     )

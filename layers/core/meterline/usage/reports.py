@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from functools import reduce
 
 from meterline.aggregators import Aggregator, repository
+from meterline.aggregators.uses import group_meter, group_of
+from meterline.catalog.accounts import Account, accounts_of
 from meterline.http.lists import Listing, page_of
-from meterline.meters import EMPTY
+from meterline.meters import EMPTY, State
 from meterline.meters.filters import COMPARISONS
 from meterline.storage import Store
 from meterline.usage import schema
@@ -34,7 +36,9 @@ class Report:
         dates: schema.Dates,
         names: Sequence[str] | None,
     ) -> "Report":
-        selection = Selection(store, workspace, aggregator.entity, aggregator.meter, names)
+        group = dates.aggregator_filter_id
+        meter = group_meter(store, workspace, aggregator, group) if group else aggregator.meter
+        selection = Selection(store, workspace, aggregator.entity, meter, names)
         return cls(aggregator, selection, dates.period(aggregator, store.clock.now()))
 
     @property
@@ -82,17 +86,22 @@ class Report:
         return list_counted(self.aggregator, self.selection, self._counted, query)
 
     def by_customer(self, query: schema.PagedDates) -> Listing[schema.CustomerTotal]:
+        selection = self.selection
+        by_name = {name: state for name, state in selection.by_name(self._counted).items() if state.matched}
+        states: dict[Account, State] = {}
+        for name, account in accounts_of(selection.store, selection.workspace, by_name).items():
+            states[account] = selection.meter.merge(states.get(account, EMPTY), by_name[name])
         totals = [
             schema.CustomerTotal(
-                customer_id=name,
-                name=None,
-                registered=False,
+                customer_id=account.id,
+                name=account.name,
+                external_id=account.external_id,
+                registered=account.registered,
                 total=self.aggregator.total(state),
                 count=state.matched,
                 invalid_count=state.invalid,
             )
-            for name, state in self.selection.by_name(self._counted).items()
-            if state.matched
+            for account, state in states.items()
         ]
         totals.sort(key=lambda each: (each.total.copy_negate(), each.customer_id))
         return page_of(totals, query, lambda each: each)
@@ -103,6 +112,8 @@ def summaries(
 ) -> list[schema.UsageSummary]:
     """Each aggregator that counts something for the customer, or that is listed for everyone."""
     aggregators = repository.every(store, workspace)
+    if group := dates.aggregator_filter_id:
+        aggregators = [each for each in aggregators if group_of(store, workspace, each, group)]
     usages = store.each(lambda each: Report.of(store, workspace, each, dates, names).usage(), aggregators)
     return [
         schema.UsageSummary(

@@ -4,16 +4,19 @@ A row write counts only if its revision is above the stored one, and deltas are 
 stored row. So applying a change twice, or changes in any order, comes to the same totals.
 """
 
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, suppress
 from functools import partial
 
+from meterline.catalog.accounts import Account, accounts_of
 from meterline.meters.jobs import Job, save_job
 from meterline.meters.registry import Registry
-from meterline.storage import MAX_TRANSACTION_ITEMS, ConditionFailed, Key, Store, Write
+from meterline.storage import MAX_TRANSACTION_ITEMS, ConditionFailed, Store, Write
+from meterline.usage.backfill import build
 from meterline.usage.changes import Change
-from meterline.usage.draft import Draft, bucket_keys
-from meterline.usage.series import Row
+from meterline.usage.draft import bucket_keys
+from meterline.usage.ledger import Ledger, Observer, series_of
+from meterline.usage.totals import StillBuilding
 from meterline.usage.turns import Turn
 from meterline.values.ids import new_id
 
@@ -31,56 +34,89 @@ def open_registry(store: Store, workspace: str, event_type: str) -> Registry:
     return Registry(store, workspace, event_type)
 
 
-def apply(store: Store, registry: Registry, changes: Sequence[Change]) -> None:
-    """Apply changes that mostly concern one series, in as few transactions as will hold them."""
-    with Turn(store, changes[0].rows[-1][0], busy=len(changes) >= BUSY) as turn:
-        for some in _transactions(changes):
-            turn.commit(partial(_plan, store, registry, some))
+class Rollup:
+    """For one event type and one batch: settings are read once, and not again."""
 
+    def __init__(self, store: Store, registry: Registry, observers: Sequence[Observer]) -> None:
+        self._store = store
+        self._registry = registry
+        self._observers = observers
 
-def is_newer(row: Row, stored: Row | None) -> bool:
-    return stored is None or row.revision > stored.revision
+    def apply(self, changes: Sequence[Change]) -> None:
+        """Apply changes that mostly concern one series, in as few transactions as will hold them."""
+        observed = (each for each in changes if any(observer.room(each) for observer in self._observers))
+        names = {series.customer for change in observed for series, _ in change.rows}
+        accounts = accounts_of(self._store, self._registry.workspace, names) if names else {}
+        name = changes[0].rows[-1][0].customer
+        # All names of a customer share a lease, as their commits then depend on one another.
+        (leased,) = series_of(self._registry, [accounts[name].id if name in accounts else name])
+        with Turn(self._store, leased, busy=len(changes) >= BUSY) as turn:
+            for some in self._transactions(changes, accounts):
+                theirs = {
+                    s.customer: accounts[s.customer]
+                    for c in some
+                    for s, _ in c.rows
+                    if s.customer in accounts
+                }
+                self.commit(turn, theirs, partial(self._plan, some, theirs))
+        for change in changes:
+            for observer in self._observers:
+                observer.committed(change)
 
+    def commit(
+        self, turn: Turn, accounts: Mapping[str, Account], plan: Callable[[], tuple[list[Write], None]]
+    ) -> None:
+        try:
+            turn.commit(plan)
+        except StillBuilding:
+            # An observer needs a total that the backfill has not reached. Waiting could take long.
+            for account in accounts.values():
+                for series in series_of(self._registry, account.names):
+                    build(self._store, series)
+            turn.commit(plan)
 
-def _plan(store: Store, registry: Registry, changes: Sequence[Change]) -> tuple[list[Write], None]:
-    rows = [write for change in changes for write in change.rows]
-    draft = Draft(store, registry, {series for series, _ in rows})
-    draft.load(rows)
-    for series, row in rows:
-        if is_newer(row, draft.stored(series, row.place)):
-            draft.put_row(series, row)
-    if not draft.changed:
-        return [], None
-    jobs = (
-        Job(
-            id=new_id("job", store.clock.now()),
-            workspace=series.workspace,
-            event_type=series.event_type,
-            customer=series.customer,
+    def _plan(self, changes: Sequence[Change], accounts: Mapping[str, Account]) -> tuple[list[Write], None]:
+        ledger = Ledger(self._store, self._registry, changes, accounts)
+        for change in changes:
+            with ExitStack() as watching:
+                for observer in self._observers if accounts else ():
+                    if observer.room(change):
+                        watching.enter_context(observer.around(ledger, change))
+                ledger.apply(change)
+        if not (ledger.draft.changed or ledger.extra):
+            return [], None
+        now = self._store.clock.now()
+        jobs = (
+            Job(
+                id=new_id("job", now),
+                workspace=each.workspace,
+                event_type=each.event_type,
+                customer=each.customer,
+            )
+            for each in ledger.draft.unbuilt
         )
-        for series in draft.unbuilt
-    )
-    return [*draft.writes(), *map(save_job, jobs)], None
+        return [*ledger.draft.writes(), *ledger.extra.values(), *map(save_job, jobs)], None
 
+    def _transactions(
+        self, changes: Sequence[Change], accounts: Mapping[str, Account]
+    ) -> Iterator[list[Change]]:
+        """Cut so that the most which each part could write fits. One event's two rows stay together."""
+        part: list[Change] = []
+        room: set[Hashable] = set()
+        for change in changes:
+            needed = self._room(change, accounts)
+            # One place is kept for the check on the event type's meters.
+            if part and len(room) + len(needed - room) >= MAX_TRANSACTION_ITEMS:
+                yield part
+                part, room = [], set()
+            part.append(change)
+            room |= needed
+        yield part
 
-def _transactions(changes: Sequence[Change]) -> Iterator[list[Change]]:
-    """Cut so that the most which each part could write fits. One event's two rows stay together."""
-    part: list[Change] = []
-    keys: set[Key] = set()
-    for change in changes:
-        needed = _keys(change)
-        # One place is kept for the check on the event type's meters.
-        if part and len(keys) + len(needed - keys) >= MAX_TRANSACTION_ITEMS:
-            yield part
-            part, keys = [], set()
-        part.append(change)
-        keys |= needed
-    yield part
-
-
-def _keys(change: Change) -> set[Key]:
-    keys: set[Key] = set()
-    for series, row in change.rows:
-        keys.update(bucket_keys(series, row.timestamp))
-        keys.update((series.row_key(row.place), series.head_key, series.key("a job, perhaps")))
-    return keys
+    def _room(self, change: Change, accounts: Mapping[str, Account]) -> set[Hashable]:
+        room: set[Hashable] = set().union(*(observer.room(change) for observer in self._observers))
+        for series, row in change.rows:
+            names = accounts[series.customer].names if series.customer in accounts else [series.customer]
+            room.update(bucket_keys(series, row.timestamp), (("head", name) for name in names))
+            room.update((series.row_key(row.place), ("job", series.customer)))
+        return room

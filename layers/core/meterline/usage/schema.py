@@ -5,13 +5,14 @@ from meterline.errors import Invalid
 from meterline.http.lists import Paging
 from meterline.usage.ticks import GroupBy
 from meterline.values.calendar import Span
-from meterline.values.fields import Instant, Model, Timestamp, Total
+from meterline.values.fields import Identifier, Instant, Model, Timestamp, Total
 from meterline.values.instants import EARLIEST
 
 
 class Dates(Model):
     start_date: Instant | None = None
     end_date: Instant | None = None
+    aggregator_filter_id: Identifier | None = None
 
     def period(self, aggregator: Aggregator, now: int) -> Span:
         """A missing date is filled in from the aggregator's calendar period."""
@@ -72,6 +73,7 @@ class Timeseries(Model):
 class CustomerTotal(Model):
     customer_id: str
     name: str | None
+    external_id: str | None
     registered: bool
     total: Total
     count: int

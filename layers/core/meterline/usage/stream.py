@@ -4,30 +4,32 @@ Storage trouble hands records back to Lambda. A record that fails for any other 
 for ever, so it is set aside, and the rest go on.
 """
 
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 
 from meterline.errors import Unavailable
 from meterline.events import event_from
 from meterline.storage import Store, wire
 from meterline.storage.streams import Record
 from meterline.telemetry import count
-from meterline.usage import rollup
 from meterline.usage.changes import Change
 from meterline.usage.failed import set_aside
+from meterline.usage.rollup import Rollup
 from meterline.usage.waves import waves
 
 
-def consume(store: Store, records: Sequence[Record]) -> Record | None:
+def consume(
+    store: Store, records: Sequence[Record], rollup_for: Callable[[Store, str, str], Rollup]
+) -> Record | None:
     """Returns the first record that has to be delivered again, if any."""
-    registry = cache(lambda workspace, event_type: rollup.open_registry(store, workspace, event_type))
+    rollup = cache(partial(rollup_for, store))
     positions: dict[Change, int] = {}
 
     def apply(group: list[Change]) -> list[Change]:
         """Returns what is left to do."""
         identity = group[0].event.identity
         try:
-            rollup.apply(store, registry(identity.workspace, identity.event_type), group)
+            rollup(identity.workspace, identity.event_type).apply(group)
         except Unavailable:
             return group
         except Exception as error:

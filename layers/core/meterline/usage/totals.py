@@ -22,6 +22,11 @@ UNBUILT_ROWS = 25_000
 """How many rows a request folds for a meter that is still being built, before it answers 503."""
 
 
+class StillBuilding(Unavailable):
+    def __init__(self) -> None:
+        super().__init__("The aggregator is still being built over past events; ask again soon")
+
+
 class Piece(NamedTuple):
     customer: str
     tick: int
@@ -31,13 +36,14 @@ class Piece(NamedTuple):
 class Fold:
     """One meter over consecutive ticks. Tick `n` runs from `edges[n]` to `edges[n + 1]`."""
 
-    def __init__(self, reader: Reader, meter: Meter, edges: Sequence[int], patient: bool = False) -> None:
-        """A patient fold goes through any number of unbuilt rows."""
+    def __init__(
+        self, reader: Reader, meter: Meter, edges: Sequence[int], unbuilt_rows: int | None = None
+    ) -> None:
         self._reader = reader
         self._meter = meter
         self._edges = edges
         self._span = Span(edges[0], edges[-1])
-        self._patient = patient
+        self._unbuilt_rows = unbuilt_rows or UNBUILT_ROWS
 
     def of_series(self, heads: Mapping[Series, Head]) -> Iterator[Piece]:
         for series, head in heads.items():
@@ -101,8 +107,8 @@ class Fold:
                     and self._span.start <= bucket.first <= bucket.last < self._span.end
                 ):
                     unbuilt += bucket.events - bucket.states.get(self._meter.id, EMPTY).seen
-                if unbuilt > UNBUILT_ROWS and not self._patient:
-                    raise Unavailable("The aggregator is still being built over past events; ask again soon")
+                if unbuilt > self._unbuilt_rows:
+                    raise StillBuilding
 
     def _tick(self, instant: int) -> int:
         return bisect_right(self._edges, instant) - 1
@@ -146,8 +152,6 @@ def untorn(reader: Reader, series: Sequence[Series], read: Callable[[dict[Series
     return result
 
 
-def total(
-    reader: Reader, heads: Mapping[Series, Head], meter: Meter, span: Span, patient: bool = False
-) -> State:
-    fold = Fold(reader, meter, span, patient)
+def total(reader: Reader, heads: Mapping[Series, Head], meter: Meter, span: Span) -> State:
+    fold = Fold(reader, meter, span)
     return fold.by_tick(fold.of_series(heads))[0]

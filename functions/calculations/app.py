@@ -1,0 +1,25 @@
+"""Ingests an event and prices it at once, and finds stored prices."""
+
+from meterline.auth import Scope
+from meterline.events import Pricing
+from meterline.events.schema import SentEvent, accept
+from meterline.http.api import Api, Request
+from meterline.pricing import calculations
+from meterline.pricing.calculations import CalculationReply, CalculationsQuery, Quote, QuoteQuery
+from meterline.pricing.priced_ingest import ingest_and_price
+
+handler = Api()
+
+
+@handler.route("POST", "/v1/events/prices", Scope.INGEST, status=201)
+def send_and_price_event(request: Request, body: SentEvent, query: QuoteQuery) -> Quote:
+    """Store an event and answer with its price. A repeat gives the first result."""
+    pricing = Pricing.PRICED | Pricing.WITH_TAX if query.include_tax else Pricing.PRICED
+    event = accept(body, request.workspace, request.store.clock.now(), pricing)
+    return query.narrowed(ingest_and_price(request.store, event))
+
+
+@handler.route("GET", "/v1/events/prices", Scope.READ)
+def list_calculations(request: Request, query: CalculationsQuery) -> list[CalculationReply]:
+    """Find stored prices by calculation id, record id, or both."""
+    return calculations.listed(request.store, request.workspace, query)

@@ -1,0 +1,28 @@
+"""Works out charges, price curves and backtests. Its role cannot write."""
+
+from meterline.auth import Scope
+from meterline.http.api import Api, Request
+from meterline.pricing.backtest import backtest
+from meterline.pricing.backtest_schema import Backtest, BacktestRequest
+from meterline.pricing.charges import Charges, ChargesQuery, charges
+from meterline.pricing.preview import Preview, PreviewRequest, preview
+
+handler = Api()
+
+
+@handler.route("GET", "/v2/subscriptions/{id}/charges", Scope.READ)
+def get_charges(request: Request, query: ChargesQuery) -> Charges:
+    """What the period that holds `at` costs, by product, price group and tier."""
+    return charges(request.store, request.workspace, request.path(), query.at)
+
+
+@handler.route("POST", "/v1/prices/preview", Scope.READ)
+def preview_prices(request: Request, body: PreviewRequest) -> Preview:
+    """What some quantities would cost at a price."""
+    return preview(body)
+
+
+@handler.route("POST", "/v1/prices/backtest", Scope.READ)
+def backtest_prices(request: Request, body: BacktestRequest) -> Backtest:
+    """What stored usage would have cost at a candidate price, against today's."""
+    return backtest(request.store, request.workspace, body)

@@ -1,0 +1,14 @@
+"""Says what an event would cost. Its role cannot write."""
+
+from meterline.auth import Scope
+from meterline.http.api import Api, Request
+from meterline.pricing.calculations import Quote, QuoteQuery
+from meterline.pricing.simulate import SimulatedEvent, simulate
+
+handler = Api()
+
+
+@handler.route("POST", "/v1/events/simulate-prices", Scope.INGEST)
+def simulate_prices(request: Request, body: SimulatedEvent, query: QuoteQuery) -> Quote:
+    """The price that ingesting this event now would give. Nothing is stored."""
+    return simulate(request.store, request.workspace, body, query)

@@ -1,0 +1,144 @@
+"""Stored prices of events. A calculation belongs to one revision of one event, and never changes.
+
+Its id holds its key, so it is found by its id and by its record id with a single item.
+"""
+
+from collections import deque
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any, Self
+
+from pydantic import model_validator
+
+from meterline.errors import Refused
+from meterline.events import Event, calculation_id, calculation_owner
+from meterline.pricing.plans import PriceGroup
+from meterline.storage import ConditionFailed, Key, Store
+from meterline.storage.documents import Documents, Stored
+from meterline.values.fields import Identifier, Model, Timestamp
+
+_OWNER_END = len("cal_") + len(calculation_owner(""))
+
+
+class Result(Model):
+    customer_id: str | None = None
+    subscription_id: str | None = None
+    product_id: str
+    price_group: PriceGroup | None
+    period_start: Timestamp | None = None
+    period_end: Timestamp | None = None
+    amount_excluding_tax: int
+    tax_amount: int
+    total_amount: int
+    currency: str
+    currency_decimals: int
+
+
+class Quote(Model):
+    id: str
+    result: list[Result]
+    reason: str | None = None
+    """Why the result is empty."""
+
+
+class QuoteQuery(Model):
+    product_id: Identifier | None = None
+    subscription_id: Identifier | None = None
+    include_tax: bool = False
+
+    def narrowed(self, quote: Quote) -> Quote:
+        result = [
+            each
+            for each in quote.result
+            if self.product_id in (None, each.product_id)
+            and self.subscription_id in (None, each.subscription_id)
+        ]
+        reason = (
+            None
+            if result
+            else quote.reason or "No price of that product or subscription applies to the event"
+        )
+        return Quote(id=quote.id, result=result, reason=reason)
+
+
+class EventFacts(Model):
+    event_type: str
+    record: dict[str, Any]
+    event_timestamp: Timestamp
+    ingested: bool = True
+    pre_calculated_at: Timestamp
+
+
+class Calculation(Quote):
+    facts: EventFacts
+    digest: str
+    revision: int
+
+
+class ResultReply(Result, EventFacts):
+    pass
+
+
+class CalculationReply(EventFacts):
+    id: str
+    result: list[ResultReply]
+    reason: str | None
+
+
+class CalculationsQuery(Model):
+    calculation_id: Identifier | None = None
+    record_id: Identifier | None = None
+
+    @model_validator(mode="after")
+    def _names_something(self) -> Self:
+        if not (self.calculation_id or self.record_id):
+            raise Refused("is required, unless record_id is given", "calculation_id")
+        return self
+
+
+_CALCULATIONS = Documents("calculation", Calculation)
+
+
+def key_of(workspace: str, name: str) -> Key:
+    return _CALCULATIONS.key(f"{workspace}/{name[:_OWNER_END]}", name)
+
+
+def find(store: Store, workspace: str, name: str) -> Calculation | None:
+    item = store.get(key_of(workspace, name))
+    return _CALCULATIONS.parse(item).value if item else None
+
+
+def of_record(store: Store, workspace: str, record_id: str) -> Iterator[Stored[Calculation]]:
+    """Of every event type, each oldest first."""
+    return _CALCULATIONS.all(store, f"{workspace}/cal_{calculation_owner(record_id)}")
+
+
+def shown(calculation: Calculation) -> CalculationReply:
+    facts = dict(calculation.facts)
+    result = [ResultReply(**dict(each), **facts) for each in calculation.result]
+    return CalculationReply(id=calculation.id, result=result, reason=calculation.reason, **facts)
+
+
+def listed(store: Store, workspace: str, query: CalculationsQuery) -> list[CalculationReply]:
+    if not query.calculation_id:
+        return [
+            shown(each.value)
+            for each in deque(of_record(store, workspace, query.record_id or ""), maxlen=100)
+        ]
+    other = query.record_id and not query.calculation_id.startswith(
+        f"cal_{calculation_owner(query.record_id)}"
+    )
+    found = None if other else find(store, workspace, query.calculation_id)
+    return [shown(found)] if found else []
+
+
+def erase_records(store: Store, deleted: Event) -> None:
+    """A deleted event's content goes from its calculations too. Their amounts stay."""
+    identity = deleted.identity
+    for stored in of_record(store, identity.workspace, identity.record_id):
+        old = stored.value
+        ours = old.id == calculation_id(identity, old.revision) and old.revision < deleted.revision
+        if ours and old.digest:
+            facts = old.facts.model_copy(update={"record": {"id": old.facts.record["id"]}})
+            with suppress(ConditionFailed):  # erasing is the only change, so another worker has done it
+                store.write(stored.replace(old.model_copy(update={"facts": facts, "digest": ""})))

@@ -1,0 +1,196 @@
+"""An event's price: what counting it adds to its period's rounded amount.
+
+It is the difference between two bills, one either side of the change, taken in the transaction
+that counts it. So a period's prices add up, and two events cannot both take the last free unit.
+"""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from decimal import Decimal
+
+from meterline.aggregators import Aggregator
+from meterline.catalog.accounts import Account
+from meterline.catalog.customers import CUSTOMERS
+from meterline.catalog.subscription_schema import Item, Subscription
+from meterline.catalog.subscriptions import of_customer
+from meterline.errors import quoted
+from meterline.events import Content, Pricing, calculation_id
+from meterline.pricing import calculations
+from meterline.pricing.calculations import Calculation, EventFacts, Quote, Result
+from meterline.pricing.contracts import Contract
+from meterline.pricing.currencies import DECIMALS
+from meterline.pricing.formula import tax_on
+from meterline.pricing.plans import Bill
+from meterline.storage import Store
+from meterline.storage.documents import put
+from meterline.usage.changes import Change
+from meterline.usage.ledger import Ledger
+from meterline.values.calendar import Span
+from meterline.values.instants import iso
+
+NO_MATCH = "No priced aggregator or price group matches the event"
+
+
+def differences(
+    before: Bill,
+    after: Bill,
+    versions: Sequence[Content],
+    currency: str,
+    tax_rate: Decimal | None,
+    **whose: str,
+) -> list[Result]:
+    """A result for each price group that holds a version of the event. They add up to the whole change."""
+    amounts = {
+        index: new.priced.amount - old.priced.amount
+        for version in versions
+        for index, (old, new) in enumerate(zip(before.lines, after.lines, strict=True))
+        if new.meter and new.meter.matches(version)
+    }
+    if amounts:
+        # A minimum, maximum or commitment that spans the groups may have moved too.
+        amounts[next(reversed(amounts))] += after.amount - before.amount - sum(amounts.values())
+    return [
+        Result(
+            **whose,
+            price_group=after.lines[index].rate.price_group,
+            amount_excluding_tax=amount,
+            tax_amount=(tax := tax_on(amount, tax_rate)),
+            total_amount=amount + tax,
+            currency=currency,
+            currency_decimals=DECIMALS[currency],
+        )
+        for index, amount in amounts.items()
+    ]
+
+
+@dataclass
+class _Affected:
+    """One product's period that a change may move."""
+
+    account: Account
+    contract: Contract
+    subscription: Subscription
+    item: Item
+    aggregator: Aggregator
+    period: Span
+    versions: list[Content]
+
+    def bill(self, ledger: Ledger) -> Bill:
+        span = self.aggregator.counted_in(self.period)
+        return self.item.plan.bill(self.aggregator, lambda meter: ledger.state(self.account, meter, span))
+
+    def results(self, before: Bill, after: Bill, tax: bool) -> list[Result]:
+        return differences(
+            before,
+            after,
+            self.versions,
+            self.subscription.currency,
+            self.contract.customer.tax_rate_custom if tax else None,
+            customer_id=self.account.id,
+            subscription_id=self.subscription.id,
+            product_id=self.item.product_id,
+            period_start=iso(self.period.start),
+            period_end=iso(self.period.end),
+        )
+
+
+class EventPricer:
+    """The rollup's observer for events that were sent with a request for their price."""
+
+    def __init__(self, store: Store, workspace: str, event_type: str) -> None:
+        self._store = store
+        self._workspace = workspace
+        self._event_type = event_type
+        self._contracts: dict[str, Contract | None] = {}
+
+    def room(self, change: Change) -> set[Hashable]:
+        event = change.event
+        return {("calculation", event.identity, event.revision)} if event.pricing else set()
+
+    @contextmanager
+    def around(self, ledger: Ledger, change: Change) -> Iterator[None]:
+        event = change.event
+        key = calculations.key_of(self._workspace, calculation_id(event.identity, event.revision))
+        if key in ledger.extra or self._store.get(key) or not event.content:
+            yield
+            return
+        quote = self.begin(ledger, change, Pricing.WITH_TAX in event.pricing)
+        yield
+        facts = EventFacts(
+            event_type=self._event_type,
+            record=event.content.record,
+            event_timestamp=iso(event.content.timestamp),
+            pre_calculated_at=iso(self._store.clock.now()),
+        )
+        calculation = Calculation(**dict(quote()), facts=facts, digest=event.digest, revision=event.revision)
+        ledger.extra[key] = put(key, calculation)
+
+    def committed(self, change: Change) -> None:
+        if change.event.ever_priced and not change.event.content:
+            calculations.erase_records(self._store, change.event)
+
+    def begin(self, ledger: Ledger, change: Change, tax: bool) -> Callable[[], Quote]:
+        """Call this before the ledger applies the change, and what it returns after."""
+        content, touched = change.event.content, ledger.touched(change)
+        assert content
+        affected = self._affected(ledger, touched, content.timestamp)
+        before = [each.bill(ledger) for each in affected]
+
+        def finish() -> Quote:
+            result = [
+                one
+                for each, old in zip(affected, before, strict=True)
+                for one in each.results(old, each.bill(ledger), tax)
+            ]
+            reason = None
+            if not result:
+                reason = (
+                    self._why_not(ledger, content)
+                    if touched
+                    else "A later version of the event was counted first"
+                )
+            return Quote(
+                id=calculation_id(change.event.identity, change.event.revision), result=result, reason=reason
+            )
+
+        return finish
+
+    def _affected(self, ledger: Ledger, versions: Sequence[Content], sent_at: int) -> list[_Affected]:
+        found: dict[tuple[str, str, Span], _Affected] = {}
+        for version in versions:
+            account = ledger.accounts[version.customer]
+            if not (contract := self._contract(account)):
+                continue
+            for subscription in contract.subscriptions:
+                # A seat counts whatever its timestamp, so both versions fall to one period.
+                seats_at = (
+                    sent_at if subscription.start <= sent_at < subscription.end else self._store.clock.now()
+                )
+                for kind, instant in (("metered", version.timestamp), ("licensed", seats_at)):
+                    for item, period in subscription.billed_at(instant):
+                        aggregator = contract.aggregator_of(item)
+                        if aggregator and (aggregator.entity, aggregator.type) == (self._event_type, kind):
+                            new = _Affected(account, contract, subscription, item, aggregator, period, [])
+                            found.setdefault((subscription.id, item.product_id, period), new).versions.append(
+                                version
+                            )
+        return list(found.values())
+
+    def _contract(self, account: Account) -> Contract | None:
+        if account.id not in self._contracts:
+            store, workspace = self._store, self._workspace
+            stored = CUSTOMERS.find(store, workspace, account.id) if account.registered else None
+            self._contracts[account.id] = (
+                Contract.load(store, workspace, stored.value, of_customer(store, workspace, stored.value))
+                if stored
+                else None
+            )
+        return self._contracts[account.id]
+
+    def _why_not(self, ledger: Ledger, content: Content) -> str:
+        if not (contract := self._contract(ledger.accounts[content.customer])):
+            return f"No customer has the id or external id {quoted(content.customer)}"
+        if not any(each.start <= content.timestamp < each.end for each in contract.subscriptions):
+            return f"The customer has no subscription at {iso(content.timestamp)}"
+        return NO_MATCH

@@ -1,0 +1,61 @@
+"""Ingesting an event and answering with its price.
+
+The event is stored with a mark, and whoever counts it first, this request or the stream's rollup,
+stores its calculation in the same transaction.
+"""
+
+from meterline.clock import attempts
+from meterline.counting import rollup_for
+from meterline.events import Event, Incoming, Status, calculation_id
+from meterline.events.ingest import Outcome, ingest
+from meterline.pricing import calculations
+from meterline.pricing.calculations import Quote
+from meterline.pricing.simulate import STALE
+from meterline.storage import Store
+from meterline.usage.changes import Change
+from meterline.values.ids import new_id
+from meterline.values.instants import iso
+
+
+def ingest_and_price(store: Store, event: Incoming) -> Quote:
+    identity, outcome = event.identity, ingest(store, event)
+    if outcome.status is Status.STALE:
+        return _first_result(store, event)
+    name = calculation_id(identity, outcome.stored.revision)
+    for _ in attempts(
+        store.clock, "The event is stored, and its price waits for an earlier version", limit=16
+    ):
+        if changes := _ready(store, outcome):
+            rollup_for(store, identity.workspace, identity.event_type).apply(changes)
+        if found := calculations.find(store, identity.workspace, name):
+            break
+    assert found
+    return found
+
+
+def _first_result(store: Store, event: Incoming) -> Quote:
+    """For a repeat of a version that has been replaced since."""
+    identity = event.identity
+    for stored in calculations.of_record(store, identity.workspace, identity.record_id):
+        found = stored.value
+        if (found.digest, found.facts.event_type) == (event.digest, identity.event_type) and (
+            found.facts.event_timestamp == iso(event.content.timestamp)
+        ):
+            return found
+    return Quote(id=new_id("cal", store.clock.now()), result=[], reason=STALE)
+
+
+def _ready(store: Store, outcome: Outcome) -> list[Change]:
+    """What can be applied now. Nothing, if only the stream knows where the version before stands."""
+    new, old = outcome.stored, outcome.replaced
+    if old is None:
+        return [Change(None, new)] if new.revision == 1 else []
+    change = Change(old.content, new)
+    if old.content is None or _is_counted(store, old):
+        return [change]
+    return [Change(None, old), change] if old.revision == 1 else []
+
+
+def _is_counted(store: Store, event: Event) -> bool:
+    ((series, row),) = Change(None, event).rows
+    return bool((store.get(series.row_key(row.place)) or {}).get("revision", 0) >= event.revision)

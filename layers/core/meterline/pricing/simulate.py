@@ -1,0 +1,97 @@
+"""Saying what an event would cost. It takes the steps of ingesting it, on a draft that is thrown away."""
+
+from typing import Annotated, Any
+
+from pydantic import PlainValidator, WithJsonSchema
+
+from meterline.aggregators.repository import AGGREGATORS
+from meterline.catalog.accounts import accounts_of
+from meterline.catalog.products import PRODUCTS
+from meterline.catalog.subscriptions import SUBSCRIPTIONS
+from meterline.errors import NotFound, quoted
+from meterline.events import Content, Event, Incoming, event_from
+from meterline.events.schema import RECORD_SCHEMA, SentEvent, accept, properties
+from meterline.meters import EMPTY
+from meterline.meters.registry import Registry
+from meterline.pricing.calculations import Quote, QuoteQuery, Result
+from meterline.pricing.event_prices import NO_MATCH, EventPricer, differences
+from meterline.storage import Store
+from meterline.usage.changes import Change
+from meterline.usage.ledger import Ledger, series_of
+from meterline.usage.reader import Reader
+from meterline.usage.totals import untorn
+from meterline.values.fields import Identifier, Instant, Model
+from meterline.values.ids import new_id
+
+STALE = "A version with a later timestamp is stored, so this one changes nothing"
+
+
+class SimulatedEvent(Model):
+    customer_id: Identifier | None = None
+    event_type: Identifier
+    timestamp: Instant | None = None
+    record: Annotated[Any, PlainValidator(properties), WithJsonSchema(RECORD_SCHEMA)]
+
+
+def simulate(store: Store, workspace: str, given: SimulatedEvent, query: QuoteQuery) -> Quote:
+    now, customer = store.clock.now(), given.customer_id
+    name = new_id("cal", now)
+    if query.product_id:
+        PRODUCTS.get(store, workspace, query.product_id)
+    if query.subscription_id:
+        subscriber = SUBSCRIPTIONS.get(store, workspace, query.subscription_id).value.customer_id
+        customer = customer or subscriber
+    sent = SentEvent.model_construct(
+        customer_id=customer or "",
+        event_type=given.event_type,
+        timestamp=now if given.timestamp is None else given.timestamp,
+        record={"id": name, **given.record},
+    )
+    event = accept(sent, workspace, now)
+    if customer:
+        quote = _for_customer(store, event, query.include_tax)
+    else:
+        result = _from_catalogue(store, workspace, given.event_type, event.content)
+        quote = Quote(id=name, result=result, reason=None if result else NO_MATCH)
+    return query.narrowed(quote.model_copy(update={"id": name}))
+
+
+def _for_customer(store: Store, event: Incoming, tax: bool) -> Quote:
+    identity, content = event.identity, event.content
+    item = store.get(identity.key)
+    old = event_from(item) if item else Event(identity, 0, None)
+    accounts = accounts_of(
+        store, identity.workspace, {each.customer for each in (old.content, content) if each}
+    )
+    if not accounts[content.customer].registered:
+        raise NotFound(f"There is no customer with the id or external id {quoted(content.customer)}")
+    if old.content and old.content.timestamp > content.timestamp:
+        return Quote(id="", result=[], reason=STALE)
+    registry = Registry(store, identity.workspace, identity.event_type)
+    pricer = EventPricer(store, identity.workspace, identity.event_type)
+    # The stored version may still be in the stream. Applying it first makes the price net of it.
+    earlier, change = Change(None, old), Change(old.content, Event(identity, old.revision + 1, content))
+
+    def read(_: object) -> Quote:
+        ledger = Ledger(store, registry, [earlier, change], accounts)
+        ledger.apply(earlier)
+        finish = pricer.begin(ledger, change, tax)
+        ledger.apply(change)
+        return finish()
+
+    names = {name for account in accounts.values() for name in account.names}
+    return untorn(Reader(store), series_of(registry, names), read)
+
+
+def _from_catalogue(store: Store, workspace: str, event_type: str, content: Content) -> list[Result]:
+    """As the first event of a period, in each currency and interval that a product is offered in."""
+    aggregators = {each.value.id: each.value for each in AGGREGATORS.all(store, workspace)}
+    result = []
+    for product in (stored.value for stored in PRODUCTS.all(store, workspace)):
+        aggregator = aggregators.get(product.aggregator_id or "")
+        if aggregator and aggregator.entity == event_type and product.status == "active":
+            for offer in product.offers:
+                before = offer.plan.bill(aggregator, lambda _: EMPTY)
+                after = offer.plan.bill(aggregator, lambda meter: meter.measure(content))
+                result += differences(before, after, [content], offer.currency, None, product_id=product.id)
+    return result

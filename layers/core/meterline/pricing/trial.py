@@ -1,0 +1,167 @@
+"""One customer's side of a backtest. Both prices meet the same periods, laid out from `start_date`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from functools import partial
+
+from meterline.aggregators import Aggregator
+from meterline.catalog.accounts import Account
+from meterline.catalog.product_schema import Offer, Product
+from meterline.catalog.subscription_schema import Subscription
+from meterline.catalog.subscriptions import SUBSCRIPTIONS
+from meterline.errors import Invalid
+from meterline.meters import Meter, State
+from meterline.pricing.backtest_schema import BacktestRequest, Comparison
+from meterline.pricing.currencies import DEFAULT_CURRENCY
+from meterline.pricing.periods import Interval, boundary
+from meterline.pricing.plans import Plan, Rate
+from meterline.pricing.prices import Bounds
+from meterline.storage import Store
+from meterline.usage.reader import Reader
+from meterline.usage.series import Grain, Head, Series
+from meterline.usage.totals import Fold, StillBuilding, untorn
+from meterline.values.calendar import ALL_TIME, Span
+from meterline.values.numbers import EXACT, ZERO
+
+MAX_PERIODS = 400
+MAX_EVENTS_FOLDED = 250_000
+"""For one customer, when the candidate has per-event terms that no meter has added up."""
+
+
+@dataclass
+class Trial:
+    """The candidate against today's price, for one customer at a time."""
+
+    store: Store
+    workspace: str
+    request: BacktestRequest
+    product: Product
+    aggregator: Aggregator | None
+    subscribed: Mapping[str, Sequence[str]]
+
+    def __post_init__(self) -> None:
+        self.offer = self._offer()
+        first = next(iter(self.subscribed.values()), None)
+        if self.offer or self.request.currency or not first:
+            self.currency = self.offer.currency if self.offer else self.request.currency or DEFAULT_CURRENCY
+        else:
+            self.currency = SUBSCRIPTIONS.get(self.store, self.workspace, first[0]).value.currency
+
+    def _offer(self) -> Offer | None:
+        request, wanted = self.request, self.request.price_configuration_id
+        offers = [
+            offer
+            for offer in self.product.offers
+            if request.currency in (None, offer.currency)
+            and (not wanted or any(rate.configuration_id == wanted for rate in offer.plan.rates))
+        ]
+        if wanted and not offers:
+            raise Invalid(
+                "price_configuration_id", "is not a price configuration of this product and currency"
+            )
+        if len(currencies := sorted({offer.currency for offer in offers})) > 1:
+            raise Invalid("currency", f"is required, as the product has prices in {', '.join(currencies)}")
+        return offers[0] if offers else None
+
+    def names_with_usage(self) -> set[str]:
+        if not self.aggregator:
+            return set()
+        span = self.aggregator.counted_in(Span(self.request.start_date, self.request.end_date))
+        months = Reader(self.store).indexed(self.workspace, self.aggregator.entity, Grain.MONTH, span)
+        return {each.series.customer for each in months if each.first < span.end and each.last >= span.start}
+
+    def _subscription(self, account: Account) -> Subscription | None:
+        found = SUBSCRIPTIONS.find_many(self.store, self.workspace, self.subscribed.get(account.id, ()))
+        running = (
+            each.value
+            for each in found.values()
+            if each.value.end > self.request.start_date
+            and any(item.product_id == self.product.id for item in each.value.current)
+        )
+        return max(running, key=lambda each: (each.end, each.id), default=None)
+
+    def compare(self, account: Account) -> Comparison | None:
+        today, interval, zone = (
+            self.offer.plan if self.offer else None,
+            self.offer.interval if self.offer else Interval(),
+            "UTC",
+        )
+        if subscription := self._subscription(account):
+            if subscription.currency != self.currency:
+                return None
+            (item,) = (each for each in subscription.current if each.product_id == self.product.id)
+            today, interval, zone = item.plan, item.interval, subscription.timezone
+        edges, candidate = self._edges(interval, zone), self._candidate(today)
+        entity = self.aggregator.entity if self.aggregator else None
+        series = [Series(self.workspace, entity, name) for name in account.names] if entity else []
+        quantity, current, proposed = untorn(
+            Reader(self.store), series, lambda heads: self._amounts(heads, edges, today, candidate)
+        )
+        return Comparison(
+            customer_id=account.id,
+            name=account.name,
+            registered=account.registered,
+            subscription_id=subscription.id if subscription else None,
+            quantity=quantity,
+            current_amount=current,
+            candidate_amount=proposed,
+            difference=proposed - current,
+        )
+
+    def _edges(self, interval: Interval, zone: str) -> list[int]:
+        start, end = self.request.start_date, self.request.end_date
+        edges = [start]
+        while edges[-1] < end:
+            if len(edges) > MAX_PERIODS:
+                raise Invalid("end_date", f"is more than {MAX_PERIODS} billing periods after start_date")
+            edges.append(min(boundary(start, zone, interval, len(edges)), end))
+        return edges
+
+    def _candidate(self, today: Plan | None) -> Plan:
+        request, only = self.request, self.request.price_configuration_id
+        given = {name: value for name, value in request.bounds if value is not None}
+        bounds = (today.bounds if today else Bounds()).model_copy(update=given)
+        if not (only and today):
+            return Plan(rates=(Rate(prices=request.prices),), bounds=bounds)
+        changed = {"prices": request.prices}
+        rates = (
+            each.model_copy(update=changed) if each.configuration_id == only else each for each in today.rates
+        )
+        return Plan(rates=tuple(rates), bounds=bounds)
+
+    def _amounts(
+        self, heads: Mapping[Series, Head], edges: list[int], today: Plan | None, candidate: Plan
+    ) -> tuple[Decimal, int, int]:
+        aggregator, periods = self.aggregator, range(len(edges) - 1)
+        licensed = aggregator is not None and aggregator.type == "licensed"
+        known: dict[str, list[State]] = {}
+
+        def read(period: int, meter: Meter) -> State:
+            if meter.id not in known:
+                known[meter.id] = _states(self.store, heads, meter, ALL_TIME if licensed else edges)
+            return known[meter.id][0 if licensed else period]
+
+        def amount(plan: Plan | None) -> int:
+            return (
+                sum(plan.bill(aggregator, partial(read, period)).amount for period in periods) if plan else 0
+            )
+
+        quantity = ZERO
+        for period in periods if aggregator else ():
+            assert aggregator
+            quantity = EXACT.add(quantity, aggregator.total(read(period, aggregator.meter)))
+        return quantity, amount(today), amount(candidate)
+
+
+def _states(store: Store, heads: Mapping[Series, Head], meter: Meter, edges: Sequence[int]) -> list[State]:
+    fold = Fold(Reader(store), meter, edges, MAX_EVENTS_FOLDED)
+    try:
+        return fold.by_tick(fold.of_series(heads))
+    except StillBuilding:
+        if meter.fee and not any(meter.id in head.cursors for head in heads.values()):
+            cause = (
+                f"has per_unit_ terms, and a customer has over {MAX_EVENTS_FOLDED:,} events to apply them to"
+            )
+            raise Invalid("prices", f"{cause}; shorten the range") from None
+        raise

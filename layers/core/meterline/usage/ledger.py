@@ -1,0 +1,85 @@
+"""A draft together with customers' running totals, for whatever has to commit with a change."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from contextlib import AbstractContextManager
+from typing import Protocol
+
+from meterline.catalog.accounts import Account
+from meterline.events import Content
+from meterline.meters import Meter, State
+from meterline.meters.registry import Registry
+from meterline.storage import Key, Store, Write
+from meterline.usage.changes import Change
+from meterline.usage.draft import Draft
+from meterline.usage.series import Row, Series
+from meterline.usage.totals import total
+from meterline.values.calendar import Span
+
+
+def is_newer(row: Row, stored: Row | None) -> bool:
+    return stored is None or row.revision > stored.revision
+
+
+def series_of(registry: Registry, names: Iterable[str]) -> list[Series]:
+    return [Series(registry.workspace, registry.event_type, name) for name in names]
+
+
+class Ledger:
+    def __init__(
+        self, store: Store, registry: Registry, changes: Iterable[Change], accounts: Mapping[str, Account]
+    ) -> None:
+        """The commit depends on every series of `accounts`, so totals read here still hold when it lands."""
+        rows = [write for change in changes for write in change.rows]
+        names = {name for account in accounts.values() for name in account.names}
+        self.draft = Draft(store, registry, {*(series for series, _ in rows), *series_of(registry, names)})
+        self.draft.load(rows)
+        self.accounts = accounts
+        self.extra: dict[Key, Write] = {}
+        """Further writes for the same transaction."""
+        self._running: dict[tuple[str, str, Span], tuple[Account, Meter, State]] = {}
+
+    def touched(self, change: Change) -> list[Content]:
+        """The counted versions that the change would take away, and then the one that it would add."""
+        taken, added = [], []
+        for series, row in change.rows:
+            if is_newer(row, stored := self.draft.stored(series, row.place)):
+                taken += [stored.content] if stored and stored.content else []
+                added += [row.content] if row.content else []
+        return taken + added
+
+    def apply(self, change: Change) -> None:
+        for series, row in change.rows:
+            if is_newer(row, stored := self.draft.stored(series, row.place)):
+                self.draft.put_row(series, row)
+                self._follow(series, row, stored.content if stored else None)
+
+    def state(self, account: Account, meter: Meter, span: Span) -> State:
+        """As it stands after the changes applied so far."""
+        key = (account.id, meter.id, span)
+        if key not in self._running:
+            heads = self.draft.heads(series_of(self.draft.registry, account.names))
+            self._running[key] = account, meter, total(self.draft, heads, meter, span)
+        return self._running[key][2]
+
+    def _follow(self, series: Series, row: Row, before: Content | None) -> None:
+        for key, (account, meter, state) in list(self._running.items()):
+            if series.customer in account.names and key[2].holds(row.timestamp):
+                rest = meter.remove(state, meter.measure(before)) if before else state
+                self._running[key] = (
+                    account,
+                    meter,
+                    meter.merge(rest, meter.measure(row.content)) if row.content else rest,
+                )
+
+
+class Observer(Protocol):
+    """Adds to the transaction that counts a change. One serves one event type."""
+
+    def room(self, change: Change) -> set[Hashable]:
+        """A name for each item that it might add. Empty if the change is of no interest."""
+
+    def around(self, ledger: Ledger, change: Change) -> AbstractContextManager[None]:
+        """Entered before the ledger applies the change, and left after. May run again on a new ledger."""
+
+    def committed(self, change: Change) -> None:
+        """Work that follows a change but need not commit with it. Runs at least once."""
