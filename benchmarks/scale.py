@@ -1,12 +1,13 @@
-"""The local stack with 1,000,000 events against 100,000, for one customer over five weeks."""
+"""The local stack with 1,000,000 events against 100,000, for one customer in one billing period."""
 
 import re
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import median
+from typing import Any
 
 from benchmarks import Figure
 from benchmarks.rig import Rig, generated
@@ -14,14 +15,18 @@ from benchmarks.speed import seconds
 from meterline.clock import SystemClock
 from meterline.events import event_from
 from meterline.storage import Table
+from meterline.storage.store import chunks
 from meterline.values.instants import parse
 from meterline_cli.local.engines import folder_engine
-from tests.support.client import eventually
+from tests.support.client import eventually, tiers
+from tests.support.inprocess import HookedStore
 from tests.support.processes import Server
 
 SIZES = (100_000, 1_000_000)
-START, END = "2025-01-02T10:17:31Z", "2025-02-02T10:17:31Z"
-_FIVE_WEEKS = 35 * 24 * 3600 * 1000
+START, END = "2025-01-01T00:17:31Z", "2025-02-01T00:17:31Z"
+"""A month that starts and ends mid-minute. Events run a little over both edges."""
+
+_SPAN = (31 * 24 + 1) * 3600 * 1000
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,8 @@ def run() -> Iterator[Figure]:
         )
         yield _growth("Local stack, peak memory", small.peak_mb, large.peak_mb, "MB", 1.5)
         yield from _reads(small, large)
+        yield from _simulation(small, large)
+        yield _backtest(Path(folder, "customers"))
 
 
 def _growth(name: str, small: float, large: float, unit: str, limit: float) -> Figure:
@@ -59,11 +66,11 @@ def peak_mb(pid: int) -> float:
 def _load(folder: Path, size: int) -> Loaded:
     with Server(folder, "--rate-limit", 0) as server:
         aggregator = server.api.aggregator(property="context")
+        server.api.customer()
+        server.api.subscribe(server.api.product(aggregator, tiers((1000, 0), (None, 2))), starts_at=START)
         began = time.perf_counter()
         for first in range(0, size, 5000):
-            server.api.batch(
-                [generated(number, _FIVE_WEEKS // size) for number in range(first, first + 5000)]
-            )
+            server.api.batch([generated(number, _SPAN // size) for number in range(first, first + 5000)])
         eventually(lambda: server.api.usage(aggregator)["count"], size, seconds=3600)
         taken, peak = time.perf_counter() - began, peak_mb(server.process.pid)
     return Loaded(Rig(folder_engine(folder, SystemClock())), aggregator, taken / size * 1e6, peak)
@@ -96,4 +103,47 @@ def _reads(small: Loaded, large: Loaded) -> Iterator[Figure]:
         taken * 1000 / more,
         f"the recount takes {taken:.1f} s",
         at_least=100,
+    )
+
+
+def _simulation(small: Loaded, large: Loaded) -> Iterator[Figure]:
+    request = (
+        "POST",
+        "/v1/events/simulate-prices",
+        {**generated(7), "timestamp": "2025-01-20", "record": {"context": 5}},
+    )
+    less, more = _milliseconds(small.rig.prepared(*request), large.rig.prepared(*request))
+    yield _growth("A simulation", less, more, "ms", 2)
+    store = HookedStore(large.rig.engine.store)
+    assert Rig(replace(large.rig.engine, store=store)).call(*request)["result"][0]["total_amount"] == 10
+    yield Figure(
+        "A simulation, storage calls", len(store.hook.calls), f"{store.hook.calls.count('query')} are queries"
+    )
+
+
+def _backtest(folder: Path) -> Figure:
+    rig, prices = Rig(folder_engine(folder, SystemClock())), tiers((None, 2))
+    aggregator = {"entity": "call", "operation": "sum", "property": "context"}
+    offers = [{"currency": "EUR", "prices": prices}]
+    product = rig.call(
+        "POST",
+        "/v1/products",
+        {"name": "API", "type": "dynamic", "aggregator": aggregator, "price_configurations": offers},
+    )
+    for batch in chunks([generated(number, 80_000, f"c{number % 10_000}") for number in range(30_000)], 5000):
+        rig.call("POST", "/v1/events/batch", batch)
+    rig.stack.drain()
+    request = {"product_id": product["id"], "prices": prices, "start_date": START, "end_date": END}
+    times = []
+    page: dict[str, Any] = {"has_more": True, "next_cursor": None}
+    while page["has_more"]:
+        began = time.perf_counter()
+        page = rig.call("POST", "/v1/prices/backtest", {**request, "cursor": page["next_cursor"]})
+        times.append(time.perf_counter() - began)
+    assert page["total"]["customers"] == 10_000
+    return Figure(
+        "A backtest of 10,000 customers, slowest page in seconds",
+        max(times),
+        f"{len(times)} pages",
+        at_most=29,
     )

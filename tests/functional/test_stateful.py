@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule, run_state_machine_as_test
 
 from meterline.errors import Unavailable
-from meterline.usage import backfill, rollup
+from meterline.usage import backfill, ledger
 from meterline.values.instants import iso, parse
 from meterline_cli.local.engines import sqlite_engine
 from tests.support.client import event, where
@@ -219,6 +219,6 @@ def test_every_read_equals_a_recount():
 
 
 def test_the_comparison_fails_without_the_revision_check(monkeypatch):
-    monkeypatch.setattr(rollup, "is_newer", lambda row, stored: True)
+    monkeypatch.setattr(ledger, "is_newer", lambda row, stored: True)
     with pytest.raises(AssertionError):
         run(80)

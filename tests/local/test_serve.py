@@ -67,6 +67,7 @@ def test_the_demo_loads_once_and_its_curl_lines_work(tmp_path):
         replies = [subprocess.check_output(f"{line} -sS --fail", shell=True, text=True) for line in lines]
         assert "created" in replies[0]
         assert "Tokens" in replies[1]
+        assert "Large model" in replies[2]
 
 
 def test_it_runs_on_dynamodb_at_an_endpoint(tmp_path, moto_endpoint):

@@ -20,6 +20,19 @@ def where(property, operator, value=None):
     return {"conditional": "and", "fields": [{"property": property, "operator": operator, "value": value}]}
 
 
+def tiers(*steps, type="volume", **fields):
+    """Each step is the tier's end and its amount."""
+    return [{"type": type, "to": to, "amount": amount, **fields} for to, amount in steps]
+
+
+def group(name, condition, prices):
+    return {"prices": prices, "metering_filter": {"name": name, "configuration": condition}}
+
+
+def amounts(quote):
+    return [each["amount_excluding_tax"] for each in quote["result"]]
+
+
 def eventually(read, expected, seconds=60):
     """For stacks that run in another process."""
     deadline = time.monotonic() + seconds
@@ -83,3 +96,33 @@ class Client:
 
     def across(self, aggregator, path, **query):
         return self.get(f"/v1/aggregators/{aggregator}/usage/{path}", **{**EVER, **query})
+
+    def customer(self, external_id="acme", **fields):
+        return self.post("/v1/customers", {"external_id": external_id, "currency": "EUR", **fields})["id"]
+
+    def product(self, aggregator, *configurations, type="dynamic"):
+        """A configuration may be given as just its tiers."""
+        whole = [
+            {"currency": "EUR", **(each if isinstance(each, dict) else {"prices": each})}
+            for each in configurations
+        ]
+        fields = {"name": "API", "type": type, "aggregator_id": aggregator, "price_configurations": whole}
+        return self.post("/v1/products", fields)["id"]
+
+    def subscribe(self, product, customer="acme", starts_at="2025-01-01", **terms):
+        fields = {"customer_id": customer, "starts_at": starts_at, "products": [{"id": product, **terms}]}
+        return self.post("/v2/subscriptions", fields)["id"]
+
+    def sell(self, *configurations, operation="sum", **terms):
+        """A customer with a subscription to one product. Returns the subscription."""
+        self.customer()
+        return self.subscribe(self.product(self.aggregator(operation), *configurations), **terms)
+
+    def charges(self, subscription, at=T):
+        return self.get(f"/v2/subscriptions/{subscription}/charges", at=at)
+
+    def simulate(self, sent, **query):
+        return self.post("/v1/events/simulate-prices", sent, 200, **query)
+
+    def price(self, sent, **query):
+        return self.post("/v1/events/prices", sent, **query)

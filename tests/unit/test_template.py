@@ -62,3 +62,9 @@ def test_every_alarm_notifies_the_topic():
     alarms = {each["MetricName"]: each for each in RESOURCES.values() if "MetricName" in each}
     assert {"IteratorAge", "RecordsFailed", "5XXError", "WriteThrottleEvents", "Throttles"} <= alarms.keys()
     assert all(each["AlarmActions"] == [{"Ref": "Alarms"}] for each in alarms.values())
+
+
+@pytest.mark.parametrize("function", ["SimulateFunction", "PricingFunction", "UsageFunction"])
+def test_a_function_that_only_reads_cannot_write(function):
+    actions = {action for each in statements(function) for action in each["Action"]}
+    assert actions <= {"dynamodb:GetItem", "dynamodb:BatchGetItem", "dynamodb:Query"}
