@@ -1,33 +1,20 @@
-"""Meters: immutable ways of measuring events, each named by its content. Pure.
-
-The state of a set of events is the merge of the states of its parts, in any order. That is what
-lets buckets stand in for the rows below them.
-"""
+"""Meters: immutable ways of measuring events, each named by its content. Pure."""
 
 from decimal import Decimal
 from functools import cached_property
-from typing import Literal, NamedTuple
 
 from meterline.events import Content
+from meterline.events.schema import record_id
+from meterline.meters import folds
 from meterline.meters.filters import Predicate, Where
+from meterline.meters.folds import EMPTY, Operation, State
 from meterline.values import exact_json
 from meterline.values.fields import Model, Number
 from meterline.values.ids import fingerprint
-from meterline.values.numbers import EXACT, ZERO, numeric
+from meterline.values.numbers import EXACT, numeric
 
-Operation = Literal["count", "sum"]
+__all__ = ["EMPTY", "EVERY_EVENT", "EventFee", "Meter", "Operation", "State"]
 
-
-class State(NamedTuple):
-    seen: int = 0
-    """Events looked at, matching or not. A bucket's state is whole when this is its event count."""
-    matched: int = 0
-    invalid: int = 0
-    """Matching events whose property is not a number."""
-    value: Decimal = ZERO
-
-
-EMPTY = State()
 _PASSED_OVER = State(1)
 _COUNTED = State(1, 1)
 _INVALID = State(1, 1, 1)
@@ -87,19 +74,20 @@ class Meter(Model):
         number = numeric(content.record.get(self.property))
         if number is None:
             return _INVALID
+        if self.operation == "latest":
+            return State(1, 1, 0, number, 1, content.timestamp, record_id(content.record["id"]))
+        if self.operation in folds.PICKING:
+            return State(1, 1, 0, number, 1)
         return State(1, 1, 0, self.fee.on(number) if self.fee else number)
 
     def merge(self, a: State, b: State) -> State:
-        return State(
-            a.seen + b.seen, a.matched + b.matched, a.invalid + b.invalid, EXACT.add(a.value, b.value)
-        )
+        return folds.merge(self.operation, a, b)
 
-    def remove(self, whole: State, part: State) -> State:
-        counts = (whole.seen - part.seen, whole.matched - part.matched, whole.invalid - part.invalid)
-        return State(*counts, EXACT.subtract(whole.value, part.value))
+    def remove(self, whole: State, part: State) -> State | None:
+        return folds.remove(self.operation, whole, part)
 
     def result(self, state: State) -> Decimal:
-        return Decimal(state.matched) if self.operation == "count" else state.value
+        return folds.result(self.operation, state)
 
 
 EVERY_EVENT = Meter()

@@ -12,17 +12,23 @@ MAX_METERS = 100
 """Every bucket holds the state of each, so this bounds the size of a bucket."""
 
 
+MAX_WATCHED = 20
+"""So that all that one event can cross fits the transaction that counts it."""
+
+
 class EventType(Model):
     meters: dict[str, Meter] = {}
     users: dict[str, tuple[str, ...]] = {}
     """The meters that each aggregator needs."""
     building: dict[str, str] = {}
     """For each meter that is not ready, the job that is building it."""
+    watched: dict[str, str] = {}
+    """The aggregators that have thresholds, each with a fingerprint of what decides a crossing."""
 
     def is_building(self, user: str) -> bool:
         return any(meter in self.building for meter in self.users.get(user, ()))
 
-    def using(self, user: str, meters: Iterable[Meter] | None, job: str) -> "EventType":
+    def using(self, user: str, meters: Iterable[Meter] | None, job: str, watch: str | None) -> "EventType":
         """The event type once `user` needs these meters, or, for None, is gone. `job` builds new ones."""
         needed = {meter.id: meter for meter in meters or () if not meter.is_plain}
         users = {name: ids for name, ids in self.users.items() if name != user}
@@ -38,7 +44,10 @@ class EventType(Model):
             for meter in kept
             if meter in self.building or meter not in self.meters
         }
-        return EventType(meters=kept, users=users, building=building)
+        watched = {name: each for name, each in {**self.watched, user: watch}.items() if each}
+        if len(watched) > MAX_WATCHED:
+            raise Invalid("thresholds", f"at most {MAX_WATCHED} aggregators of an event type may have them")
+        return EventType(meters=kept, users=users, building=building, watched=watched)
 
 
 EVENT_TYPES = Documents("event type", EventType)

@@ -6,7 +6,7 @@ read. Until then, the draft reads as the series will once it has committed.
 
 import heapq
 from collections.abc import Iterable, Iterator, Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 from meterline.meters import EMPTY, Meter, State
 from meterline.meters.registry import Registry
@@ -14,7 +14,7 @@ from meterline.storage import Check, Delete, Key, Put, Store, Write, as_read
 from meterline.storage.store import MAX_PAGE_ITEMS
 from meterline.usage.reader import Reader
 from meterline.usage.series import BUILT, GRAINS, UNBUILT, Bucket, Grain, Head, Row, Series, Tally, stamp
-from meterline.values.calendar import Span
+from meterline.values.calendar import ALL_TIME, Span
 from meterline.values.ids import new_version
 
 
@@ -44,6 +44,7 @@ class Draft(Reader):
         self._changed_buckets: dict[Key, Bucket] = {}
         self._changed_heads: set[Series] = set()
         self._drops_meters = False
+        self._to_refold: dict[tuple[int, str], tuple[int, Series, Tally, Meter]] = {}
 
     def load(self, rows: Iterable[tuple[Series, Row]], *, only_buckets: bool = False) -> None:
         """Read what is stored at the places of these rows, and the buckets above them."""
@@ -93,7 +94,7 @@ class Draft(Reader):
         for id, meter in self.registry.value.meters.items():
             if place <= head.cursors[id]:
                 if before:
-                    self._take(tallies, meter, meter.measure(before))
+                    self._take(series, tallies, meter, meter.measure(before))
                 if after:
                     self.add(tallies, meter, meter.measure(after))
 
@@ -118,12 +119,32 @@ class Draft(Reader):
         for tally in tallies:
             tally.states[meter.id] = meter.merge(tally.states.get(meter.id, EMPTY), part)
 
-    @staticmethod
-    def _take(tallies: Sequence[Tally], meter: Meter, part: State) -> None:
-        for tally in tallies:
-            tally.states[meter.id] = meter.remove(tally.states.get(meter.id, EMPTY), part)
+    def _take(self, series: Series, tallies: Sequence[Tally], meter: Meter, part: State) -> None:
+        for depth, tally in enumerate(tallies):
+            rest = meter.remove(tally.states.get(meter.id, EMPTY), part)
+            if rest is None:
+                self._to_refold[id(tally), meter.id] = depth, series, tally, meter
+            else:
+                tally.states[meter.id] = rest
+
+    def _refold(self) -> None:
+        """Work out again, from the level below and finest first, each state that lost its picked value."""
+        due, self._to_refold = self._to_refold, {}
+        for depth, series, tally, meter in sorted(due.values(), key=lambda each: -each[0]):
+            cursor = self._heads[series].cursors[meter.id]
+            span = tally.span if isinstance(tally, Bucket) else ALL_TIME
+            if depth == len(GRAINS):
+                rows = self.rows(series, span)
+                parts = (meter.measure(row.content) for row in rows if row.content and row.place <= cursor)
+            else:
+                below = self.buckets(series, GRAINS[depth], span)
+                parts = (
+                    each.states.get(meter.id, EMPTY) for each in below if stamp(each.span.start) <= cursor
+                )
+            tally.states[meter.id] = reduce(meter.merge, parts, EMPTY)
 
     def writes(self) -> list[Write]:
+        self._refold()
         now = self.store.clock.now()
         writes: list[Write] = []
         for series, head in self._heads.items():
@@ -152,6 +173,7 @@ class Draft(Reader):
         return bool(self._changed_heads)
 
     def heads(self, series: Iterable[Series]) -> dict[Series, Head]:
+        self._refold()
         return {each: self._heads[each] for each in series}
 
     def buckets(self, series: Series, grain: Grain, span: Span, descending: bool = False) -> Iterator[Bucket]:

@@ -7,6 +7,7 @@ from meterline.usage.ticks import GroupBy
 from meterline.values.calendar import Span
 from meterline.values.fields import Identifier, Instant, Model, Timestamp, Total
 from meterline.values.instants import EARLIEST
+from meterline.values.zones import ZoneName
 
 
 class Dates(Model):
@@ -28,6 +29,7 @@ class Dates(Model):
 
 class TimeseriesQuery(Dates):
     group_by: GroupBy = "month"
+    timezone: ZoneName = "UTC"
 
 
 class PagedDates(Dates, Paging):

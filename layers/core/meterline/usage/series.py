@@ -149,7 +149,10 @@ class Tally:
         return state if state and state.seen == self.events else None
 
     def attributes(self, version: str) -> Item:
-        states = {meter: [*state[:3], plain(state.value), *state[4:]] for meter, state in self.states.items()}
+        states = {
+            meter: [*state[:3], plain(state.value), *(state[4:] if state.ties else ())]
+            for meter, state in self.states.items()
+        }
         return {
             "events": self.events,
             "first": self.first,

@@ -134,7 +134,7 @@ _MESSAGES = {
 
 def as_invalid(error: ValidationError, whole: str = "body") -> Invalid:
     """Pydantic's findings in the API's words."""
-    problems = []
+    problems: list[Problem] = []
     for found in error.errors(include_url=False, include_input=False)[:20]:
         if problems and found["type"] == "too_short":
             continue  # only because its members were refused

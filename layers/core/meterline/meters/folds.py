@@ -1,0 +1,74 @@
+"""The state of a set of events, and how each operation combines two. Pure.
+
+Merging is associative and commutative, which is what lets buckets stand in for the rows below them.
+"""
+
+from decimal import Context, Decimal
+from typing import Literal, NamedTuple
+
+from meterline.values.numbers import EXACT, MAX_DIGITS, ZERO
+
+Operation = Literal["count", "sum", "max", "min", "average", "latest"]
+
+PICKING = ("max", "min", "latest")
+"""These keep one event's value. The others add values up."""
+
+_AVERAGE = Context(prec=MAX_DIGITS)
+
+
+class State(NamedTuple):
+    seen: int = 0
+    """Events looked at, matching or not. A bucket's state is whole when this is its event count."""
+    matched: int = 0
+    invalid: int = 0
+    """Matching events whose property is not a number."""
+    value: Decimal = ZERO
+    ties: int = 0
+    """For a picking operation, how many events have the value that was picked."""
+    timestamp: int = 0
+    record_id: str = ""
+    """With `timestamp`, the event that `latest` picked."""
+
+
+EMPTY = State()
+
+
+def merge(operation: Operation, a: State, b: State) -> State:
+    counts = a.seen + b.seen, a.matched + b.matched, a.invalid + b.invalid
+    if operation not in PICKING:
+        return State(*counts, EXACT.add(a.value, b.value))
+    if not (a.ties and b.ties):
+        picked = a if a.ties else b
+    elif _rank(operation, a) == _rank(operation, b):
+        picked = a._replace(ties=a.ties + b.ties)
+    else:
+        picked = a if _rank(operation, a) > _rank(operation, b) else b
+    return State(*counts, picked.value, picked.ties, picked.timestamp, picked.record_id)
+
+
+def remove(operation: Operation, whole: State, part: State) -> State | None:
+    """None if the picked value goes, so that the next one has to be found among the rest."""
+    seen, matched, invalid = (
+        whole.seen - part.seen,
+        whole.matched - part.matched,
+        whole.invalid - part.invalid,
+    )
+    if operation not in PICKING:
+        return State(seen, matched, invalid, EXACT.subtract(whole.value, part.value))
+    if matched == invalid:
+        return State(seen, matched, invalid)
+    ties = whole.ties - (part.ties if _rank(operation, whole) == _rank(operation, part) else 0)
+    return State(seen, matched, invalid, whole.value, ties, *whole[5:]) if ties > 0 else None
+
+
+def result(operation: Operation, state: State) -> Decimal:
+    """Zero where there is no value."""
+    if operation == "count":
+        return Decimal(state.matched)
+    if operation == "average" and (values := state.matched - state.invalid):
+        return _AVERAGE.divide(state.value, values)
+    return state.value
+
+
+def _rank(operation: Operation, state: State) -> tuple[int, str, Decimal]:
+    return state.timestamp, state.record_id, state.value.copy_negate() if operation == "min" else state.value
