@@ -2,7 +2,6 @@
 
 from meterline.auth import Scope
 from meterline.events.batch import Batch, BatchReply, ingest_batch
-from meterline.events.schema import accept
 from meterline.http.api import Api, Request
 from meterline.http.replies import Encoded
 
@@ -12,5 +11,4 @@ handler = Api()
 @handler.route("POST", "/v1/events/batch", Scope.INGEST, status=201)
 def send_batch(request: Request, body: Batch) -> Encoded[BatchReply]:
     """Store 1 to 5000 events. A bad event fails alone; after a 503, send the whole batch again."""
-    now = request.store.clock.now()
-    return ingest_batch(request.store, body, lambda sent: accept(sent, request.workspace, now))
+    return ingest_batch(request.store, request.caller, body)

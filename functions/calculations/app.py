@@ -14,8 +14,7 @@ handler = Api()
 @handler.route("POST", "/v1/events/prices", Scope.INGEST, status=201)
 def send_and_price_event(request: Request, body: SentEvent, query: QuoteQuery) -> Quote:
     """Store an event and answer with its price. A repeat gives the first result."""
-    pricing = Pricing.PRICED | Pricing.WITH_TAX if query.include_tax else Pricing.PRICED
-    event = accept(body, request.workspace, request.store.clock.now(), pricing)
+    event = accept(body, request.caller, request.store.clock.now(), Pricing.asked(query.include_tax))
     return query.narrowed(ingest_and_price(request.store, event))
 
 

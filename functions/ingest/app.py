@@ -1,15 +1,27 @@
 """Takes in one event, with one storage call."""
 
 from meterline.auth import Scope
+from meterline.events import Pricing, Status, calculation_id
 from meterline.events.ingest import ingest
-from meterline.events.schema import IngestReply, SentEvent, accept
+from meterline.events.schema import IngestQuery, IngestReply, PromisedPrice, SentEvent, accept
 from meterline.http.api import Api, Request
 
 handler = Api()
 
 
 @handler.route("POST", "/v1/events", Scope.INGEST, status=201)
-def send_event(request: Request, body: SentEvent) -> IngestReply:
+def send_event(request: Request, body: SentEvent, query: IngestQuery) -> IngestReply | PromisedPrice:
     """Store an event. It replaces an earlier one with the same event type and record id."""
-    event = accept(body, request.workspace, request.store.clock.now())
-    return IngestReply(status=ingest(request.store, event).status)
+    pricing = (
+        Pricing.asked(query.include_tax) | Pricing.BY_WEBHOOK
+        if query.with_price_calculation
+        else Pricing.NONE
+    )
+    event = accept(body, request.caller, request.store.clock.now(), pricing)
+    outcome = ingest(request.store, event)
+    if not pricing:
+        return IngestReply(status=outcome.status)
+    promised = (
+        None if outcome.status is Status.STALE else calculation_id(event.identity, outcome.stored.revision)
+    )
+    return PromisedPrice(status=outcome.status, calculation_id=promised)

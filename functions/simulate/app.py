@@ -11,4 +11,4 @@ handler = Api()
 @handler.route("POST", "/v1/events/simulate-prices", Scope.INGEST)
 def simulate_prices(request: Request, body: SimulatedEvent, query: QuoteQuery) -> Quote:
     """The price that ingesting this event now would give. Nothing is stored."""
-    return simulate(request.store, request.workspace, body, query)
+    return simulate(request.store, request.caller, body, query)

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from meterline.auth import workspaces
+from meterline.auth import PersonalData, workspaces
 from meterline.auth.workspaces import Workspace
 from meterline.errors import Invalid
 from meterline_cli.output import print_table
@@ -20,6 +20,9 @@ Burst = Annotated[
 ]
 
 
+Personal = Annotated[PersonalData | None, typer.Option(help="What to do with personal data in records.")]
+
+
 def _limits(rate_limit: int | None, burst: int | None) -> dict[str, object]:
     if burst and not rate_limit:
         raise Invalid("--burst", "needs --rate-limit")
@@ -28,9 +31,15 @@ def _limits(rate_limit: int | None, burst: int | None) -> dict[str, object]:
 
 def _show(shown: list[Workspace]) -> None:
     print_table(
-        ["name", "rate limit", "burst", "created"],
+        ["name", "rate limit", "burst", "personal data", "created"],
         (
-            [each.name, each.rate_limit or "default", each.burst or "default", each.created_at]
+            [
+                each.name,
+                each.rate_limit or "default",
+                each.burst or "default",
+                each.personal_data,
+                each.created_at,
+            ]
             for each in shown
         ),
     )
@@ -41,6 +50,7 @@ def create(
     name: str,
     rate_limit: RateLimit = None,
     burst: Burst = None,
+    personal_data: Personal = None,
     data: Data = None,
     stack: Stack = None,
     endpoint: Endpoint = None,
@@ -48,7 +58,7 @@ def create(
     """Create a workspace."""
     settings = _limits(rate_limit, burst)
     target = open_target(data, stack, endpoint, create=True)
-    workspace = workspaces.create(target.store, name, **settings)
+    workspace = workspaces.create(target.store, name, **settings, personal_data=personal_data or "off")
     target.enrol(workspace)
     _show([workspace])
 
@@ -64,6 +74,7 @@ def update(
     name: str,
     rate_limit: RateLimit = None,
     burst: Burst = None,
+    personal_data: Personal = None,
     default_limit: Annotated[
         bool, typer.Option("--default-limit", help="Go back to the stack's limit.")
     ] = False,
@@ -75,6 +86,7 @@ def update(
     if default_limit and rate_limit:
         raise Invalid("--default-limit", "cannot be given with --rate-limit")
     settings = dict.fromkeys(["rate_limit", "burst"]) if default_limit else _limits(rate_limit, burst)
+    settings |= {"personal_data": personal_data} if personal_data else {}
     target = open_target(data, stack, endpoint)
     workspace = workspaces.update(target.store, name, **settings)
     target.enrol(workspace)

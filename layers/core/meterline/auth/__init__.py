@@ -3,7 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import Self
+from typing import Any, Literal, Self
+
+PersonalData = Literal["off", "mask", "reject"]
 
 
 class Scope(StrEnum):
@@ -18,13 +20,22 @@ class Caller:
 
     workspace: str
     scopes: frozenset[str]
+    personal_data: PersonalData = "off"
 
     def may(self, scope: Scope) -> bool:
         return bool(self.workspace and self.scopes & {scope, Scope.ADMIN})
 
     def to_context(self) -> dict[str, str]:
-        return {"workspace": self.workspace, "scopes": ",".join(sorted(self.scopes))}
+        return {
+            "workspace": self.workspace,
+            "scopes": ",".join(sorted(self.scopes)),
+            "personal_data": self.personal_data,
+        }
 
     @classmethod
-    def from_context(cls, context: Mapping[str, str]) -> Self:
-        return cls(context.get("workspace", ""), frozenset(context.get("scopes", "").split(",")))
+    def from_context(cls, context: Mapping[str, Any]) -> Self:
+        return cls(
+            context.get("workspace", ""),
+            frozenset(context.get("scopes", "").split(",")),
+            context.get("personal_data", "off"),
+        )

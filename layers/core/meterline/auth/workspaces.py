@@ -3,6 +3,7 @@
 import re
 import secrets
 
+from meterline.auth import PersonalData
 from meterline.errors import Conflict, Invalid, quoted
 from meterline.storage import Store, Write
 from meterline.storage.documents import Documents, commit, put
@@ -21,6 +22,7 @@ class Workspace(Model):
     rate_limit: int | None = None
     """Requests a second. None means the deployment's limit."""
     burst: int | None = None
+    personal_data: PersonalData = "off"
 
 
 _WORKSPACES = Documents("workspace", Workspace)

@@ -30,6 +30,11 @@ class Pricing(IntFlag):
     NONE = 0
     PRICED = 1
     WITH_TAX = 2
+    BY_WEBHOOK = 4
+
+    @classmethod
+    def asked(cls, with_tax: bool) -> "Pricing":
+        return cls.PRICED | cls.WITH_TAX if with_tax else cls.PRICED
 
 
 @dataclass(frozen=True, slots=True)
@@ -103,6 +108,8 @@ class Event:
     digest: str = ""
     pricing: Pricing = Pricing.NONE
     ever_priced: bool = False
+    replayed: bool = False
+    """Put back by a restore or the audit. The totals on the way are partial, so they cross nothing."""
 
 
 def event_from(item: Item) -> Event:
@@ -117,6 +124,7 @@ def event_from(item: Item) -> Event:
         item.get("digest", ""),
         Pricing(item.get("pricing", 0)),
         "ever_priced" in item,
+        item.get("restored") == item["revision"],
     )
 
 

@@ -6,10 +6,12 @@ from typing import Annotated, Any
 
 from pydantic import PlainValidator, ValidationError
 
+from meterline.auth import Caller
 from meterline.errors import Invalid, Problem, Refused
 from meterline.events import Incoming, Status
+from meterline.events.personal import masked, screened
 from meterline.events.rewrite import rewrite
-from meterline.events.schema import SentEvent
+from meterline.events.schema import SentEvent, accept
 from meterline.http.replies import Encoded, fits, json_text
 from meterline.storage import Item, Key, Store
 from meterline.values.fields import MAX_IDENTIFIER_BYTES, Model, as_invalid
@@ -36,14 +38,13 @@ class BatchReply(Model):
     """True if the events are cut down to their identities, so that the reply fits Lambda's 6 MB."""
 
 
-def ingest_batch(
-    store: Store, batch: Sequence[Any], accept: Callable[[SentEvent], Incoming]
-) -> Encoded[BatchReply]:
+def ingest_batch(store: Store, caller: Caller, batch: Sequence[Any]) -> Encoded[BatchReply]:
     by_key: dict[Key, list[Incoming]] = defaultdict(list)
     failures: dict[int, Invalid] = {}
+    now = store.clock.now()
     for index, sent in enumerate(batch):
         try:
-            event = accept(SentEvent.model_validate(sent))
+            event = accept(SentEvent.model_validate(sent), caller, now)
             by_key[event.identity.key].append(event)
         except ValidationError as error:
             failures[index] = as_invalid(error, "")
@@ -53,7 +54,15 @@ def ingest_batch(
         first, *rest = (_located(index, error.problems[0]) for index, error in failures.items())
         raise Invalid(first.path, first.message, rest)
     rewrite(store, list(by_key), lambda key, item: _after(by_key[key], item))
-    return _reply(batch, failures)
+    return _reply(batch if caller.personal_data == "off" else [_masked(sent) for sent in batch], failures)
+
+
+def _masked(sent: Any) -> Any:
+    """A reply may end up in the client's log, so it does not echo personal data either."""
+    sent = _whole(sent)
+    if isinstance(record := sent.get("record"), dict):
+        return {**sent, "record": screened(record, "mask")}
+    return {**sent, "record": masked(record)} if "record" in sent else sent
 
 
 def _located(index: int, problem: Problem) -> Problem:

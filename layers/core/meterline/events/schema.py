@@ -4,9 +4,11 @@ from typing import Annotated, Any
 
 from pydantic import PlainValidator, WithJsonSchema
 
+from meterline.auth import Caller
 from meterline.clock import DAY
 from meterline.errors import Invalid, Refused
 from meterline.events import Content, Identity, Incoming, Pricing, Record, Status
+from meterline.events.personal import screened
 from meterline.values import exact_json, numbers
 from meterline.values.fields import Identifier, Instant, Model, identifier, scalar_or_array
 from meterline.values.ids import fingerprint
@@ -70,21 +72,32 @@ class SentEvent(Model):
     record: Annotated[Any, PlainValidator(_record), WithJsonSchema({**RECORD_SCHEMA, "required": ["id"]})]
 
 
+class IngestQuery(Model):
+    with_price_calculation: bool = False
+    include_tax: bool = False
+
+
 class IngestReply(Model):
     status: Status
 
 
-def accept(sent: SentEvent, workspace: str, now: int, pricing: Pricing = Pricing.NONE) -> Incoming:
+class PromisedPrice(IngestReply):
+    calculation_id: str | None
+    """None for a stale event, which has no price."""
+
+
+def accept(sent: SentEvent, caller: Caller, now: int, pricing: Pricing = Pricing.NONE) -> Incoming:
     """Apply the checks that concern the event as a whole."""
     if sent.timestamp > now + MAX_AHEAD:
         raise Invalid("timestamp", f"{iso(sent.timestamp)} is more than a year ahead; check clock and unit")
-    text = exact_json.dumps(sent.record)
+    record = screened(sent.record, caller.personal_data)
+    text = exact_json.dumps(record)
     if len((text + sent.customer_id + sent.event_type).encode()) > MAX_EVENT_BYTES:
         raise Invalid("record", "makes the event larger than 32 KiB; send only what is metered")
     key = record_id(sent.record["id"])
     return Incoming(
-        Identity(workspace, sent.event_type, key),
+        Identity(caller.workspace, sent.event_type, key),
         Content(sent.customer_id, sent.timestamp, text),
-        fingerprint(sent.customer_id, exact_json.canonical({**sent.record, "id": key})),
+        fingerprint(sent.customer_id, exact_json.canonical({**record, "id": key})),
         pricing,
     )
