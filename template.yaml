@@ -28,6 +28,11 @@ Parameters:
     Type: String
     Default: ""
     Description: An address to subscribe to the alarm topic, if any
+  AllowLoopbackWebhooks:
+    Type: String
+    Default: "false"
+    AllowedValues: ["true", "false"]
+    Description: Lets webhooks go to loopback addresses, also over HTTP. Only for tests on an emulator.
 
 Conditions:
   HasAlarmEmail: !Not [!Equals [!Ref AlarmEmail, ""]]
@@ -47,6 +52,8 @@ Globals:
         EVENTS_TABLE: !Ref EventsTable
         USAGE_TABLE: !Ref UsageTable
         CONTROL_TABLE: !Ref ControlTable
+        DELIVERY_QUEUE: !Ref DeliveryQueue
+        ALLOW_LOOPBACK_WEBHOOKS: !Ref AllowLoopbackWebhooks
         DYNAMODB_ENDPOINT: "" # for sam local invoke, which can only override declared variables
 
 Resources:
@@ -374,6 +381,25 @@ Resources:
         Preview: {Type: Api, Properties: {RestApiId: !Ref Api, Method: post, Path: /v1/prices/preview}}
         Backtest: {Type: Api, Properties: {RestApiId: !Ref Api, Method: post, Path: /v1/prices/backtest}}
 
+  EndpointsFunction:
+    Type: AWS::Serverless::Function
+    Properties:
+      CodeUri: functions/endpoints
+      Policies:
+        - Statement:
+            - Effect: Allow
+              Resource: !GetAtt ControlTable.Arn
+              Action: [dynamodb:GetItem, dynamodb:Query, dynamodb:PutItem, dynamodb:DeleteItem]
+      Events:
+        Create: {Type: Api, Properties: {RestApiId: !Ref Api, Method: post, Path: /v1/webhooks/endpoints}}
+        List: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: /v1/webhooks/endpoints}}
+        Get: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: "/v1/webhooks/endpoints/{id}"}}
+        Update: {Type: Api, Properties: {RestApiId: !Ref Api, Method: put, Path: "/v1/webhooks/endpoints/{id}"}}
+        Delete: {Type: Api, Properties: {RestApiId: !Ref Api, Method: delete, Path: "/v1/webhooks/endpoints/{id}"}}
+        Messages: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: /v1/webhooks/messages}}
+        Message: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: "/v1/webhooks/messages/{id}"}}
+        Resend: {Type: Api, Properties: {RestApiId: !Ref Api, Method: post, Path: "/v1/webhooks/messages/{id}/resend"}}
+
   RollupFunction:
     Type: AWS::Serverless::Function
     Properties:
@@ -424,7 +450,7 @@ Resources:
             - {Effect: Allow, Resource: !Sub "${UsageTable.Arn}/index/AcrossCustomers", Action: [dynamodb:Query]}
             - Effect: Allow
               Resource: !GetAtt ControlTable.Arn
-              Action: [dynamodb:GetItem, dynamodb:PutItem, dynamodb:DeleteItem, dynamodb:ConditionCheckItem]
+              Action: [dynamodb:GetItem, dynamodb:BatchGetItem, dynamodb:PutItem, dynamodb:DeleteItem, dynamodb:ConditionCheckItem]
             - Effect: Allow
               Resource: !GetAtt ControlTable.StreamArn
               Action: [dynamodb:DescribeStream, dynamodb:GetRecords, dynamodb:GetShardIterator, dynamodb:ListStreams]
@@ -439,6 +465,71 @@ Resources:
       FunctionResponseTypes: [ReportBatchItemFailures]
       FilterCriteria:
         Filters: [{Pattern: '{"dynamodb":{"NewImage":{"wake":{"S":["backfill"]}}}}'}]
+
+  # Webhooks
+
+  OutboxFunction:
+    Type: AWS::Serverless::Function
+    Properties:
+      CodeUri: functions/outbox
+      Timeout: 120
+      Policies:
+        - Statement:
+            - Effect: Allow
+              Resource: !GetAtt ControlTable.Arn
+              Action: [dynamodb:GetItem, dynamodb:BatchGetItem, dynamodb:Query, dynamodb:PutItem, dynamodb:DeleteItem]
+            - Effect: Allow
+              Resource: !GetAtt ControlTable.StreamArn
+              Action: [dynamodb:DescribeStream, dynamodb:GetRecords, dynamodb:GetShardIterator, dynamodb:ListStreams]
+            - {Effect: Allow, Resource: !GetAtt DeliveryQueue.Arn, Action: [sqs:SendMessage]}
+
+  OutboxTrigger:
+    Type: AWS::Lambda::EventSourceMapping
+    Properties:
+      FunctionName: !Ref OutboxFunction
+      EventSourceArn: !GetAtt ControlTable.StreamArn
+      StartingPosition: TRIM_HORIZON
+      BatchSize: 100
+      FunctionResponseTypes: [ReportBatchItemFailures]
+      FilterCriteria:
+        Filters: [{Pattern: '{"dynamodb":{"NewImage":{"wake":{"S":["outbox"]}}}}'}]
+
+  DeliveryQueue:
+    Type: AWS::SQS::Queue
+    Properties:
+      VisibilityTimeout: 360 # six times the function's timeout
+      MessageRetentionPeriod: 1209600
+      # An endpoint's failures are retried by the function. Only its own failures count here.
+      RedrivePolicy: {deadLetterTargetArn: !GetAtt DeadLetters.Arn, maxReceiveCount: 10}
+
+  DeadLetters:
+    Type: AWS::SQS::Queue
+    Properties:
+      MessageRetentionPeriod: 1209600
+
+  WebhooksFunction:
+    Type: AWS::Serverless::Function
+    Properties:
+      CodeUri: functions/webhooks
+      Timeout: 60
+      Policies:
+        - Statement:
+            - Effect: Allow
+              Resource: !GetAtt ControlTable.Arn
+              Action: [dynamodb:GetItem, dynamodb:PutItem, dynamodb:DeleteItem]
+            - Effect: Allow
+              Resource: !GetAtt DeliveryQueue.Arn
+              Action: [sqs:SendMessage, sqs:ReceiveMessage, sqs:DeleteMessage, sqs:GetQueueAttributes]
+
+  WebhooksTrigger:
+    Type: AWS::Lambda::EventSourceMapping
+    Properties:
+      FunctionName: !Ref WebhooksFunction
+      EventSourceArn: !GetAtt DeliveryQueue.Arn
+      BatchSize: 10
+      FunctionResponseTypes: [ReportBatchItemFailures]
+      # So that slow endpoints cannot take the account's concurrency from the rollup.
+      ScalingConfig: {MaximumConcurrency: 50}
 
   # Operations
 
@@ -568,6 +659,36 @@ Resources:
       TreatMissingData: notBreaching
       AlarmActions: [!Ref Alarms]
 
+  OutboxLagAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: Webhook messages wait more than five minutes to be queued
+      Namespace: AWS/Lambda
+      MetricName: IteratorAge
+      Dimensions: [{Name: FunctionName, Value: !Ref OutboxFunction}]
+      Statistic: Maximum
+      Period: 300
+      EvaluationPeriods: 1
+      Threshold: 300000
+      ComparisonOperator: GreaterThanThreshold
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref Alarms]
+
+  DeadLettersAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: The webhooks function keeps failing on a delivery
+      Namespace: AWS/SQS
+      MetricName: ApproximateNumberOfMessagesVisible
+      Dimensions: [{Name: QueueName, Value: !GetAtt DeadLetters.QueueName}]
+      Statistic: Maximum
+      Period: 300
+      EvaluationPeriods: 1
+      Threshold: 0
+      ComparisonOperator: GreaterThanThreshold
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref Alarms]
+
 Outputs:
   Url:
     Description: The base URL of the API
@@ -579,5 +700,6 @@ Outputs:
   UsageTable: {Value: !Ref UsageTable}
   ControlTable: {Value: !Ref ControlTable}
   FailedBatches: {Value: !Ref FailedBatches}
+  DeadLetters: {Value: !Ref DeadLetters}
   AlarmTopic: {Value: !Ref Alarms}
   LogGroup: {Value: !Ref Logs}

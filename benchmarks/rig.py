@@ -62,7 +62,7 @@ class Rig:
         return exact_json.loads(self.prepared(method, target, body)()["body"])
 
     def take_records(self) -> list[dict[str, Any]]:
-        feed = next(pump.feed for pump in self.stack.pumps if pump.name == "rollup")
+        feed = next(pump.feed for pump in self.stack.streams if pump.name == "rollup")
         taken = []
         while records := feed.read(1000):
             feed.acknowledge(records)

@@ -4,6 +4,7 @@ from typing import Any
 
 from aws_lambda_powertools.utilities.typing import LambdaContext
 
+from meterline.counting import review_thresholds
 from meterline.runtime import runtime_of
 from meterline.storage.streams import in_order
 from meterline.usage import backfill
@@ -11,4 +12,4 @@ from meterline.usage import backfill
 
 def handler(event: dict[str, Any], context: LambdaContext) -> dict[str, Any]:
     store = runtime_of(context).store
-    return in_order(event["Records"], lambda job: backfill.run(store, job))
+    return in_order(event["Records"], lambda job: backfill.run(store, job, review_thresholds))

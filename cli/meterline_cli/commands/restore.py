@@ -43,6 +43,8 @@ def _copy(source: Store, target: Store, origin: str, progress: Callable[[int], N
         target.write(Put(_BEGUN, {"origin": origin}))
 
     def put(table: Table, item: Item) -> None:
+        if table is Table.EVENTS:
+            item = {**item, "restored": item["revision"]}
         with suppress(ConditionFailed):
             target.write(Put(Key(table, item["pk"], item["sk"]), item, ABSENT))
 

@@ -5,9 +5,11 @@ from collections.abc import Callable
 
 from meterline.runtime import Runtime
 from meterline.telemetry import log_failure
+from meterline.webhooks.delivery import Send
 from meterline_cli.local.engines import Engine
 from meterline_cli.local.gateway import Gateway
 from meterline_cli.local.pumps import StreamPump
+from meterline_cli.local.queue import QueuePump, StoredQueue
 from meterline_cli.local.template import template
 from meterline_cli.local.throttle import Throttle
 
@@ -16,18 +18,21 @@ _TIDY_SECONDS = 3600
 
 
 class LocalStack:
-    def __init__(self, engine: Engine, rate_limit: int | None = None) -> None:
+    def __init__(self, engine: Engine, rate_limit: int | None = None, send: Send | None = None) -> None:
         self.engine = engine
-        self.runtime = Runtime(engine.store)
+        queue = StoredQueue(engine.store)
+        self.runtime = Runtime(engine.store, queue, allow_loopback=True, send=send)
         if rate_limit is None:
             limits = template().default("RateLimit"), template().default("BurstLimit")
         else:
             limits = rate_limit, 2 * rate_limit
         self.gateway = Gateway(self.runtime, Throttle(engine.store, *limits))
-        self.pumps = [
+        self.streams = [
             StreamPump(trigger, engine.feed(trigger.table, trigger.function.name), self.runtime)
             for trigger in template().triggers
         ]
+        self._deliveries = QueuePump(queue, self.runtime)
+        self.pumps: list[StreamPump | QueuePump] = [*self.streams, self._deliveries]
         self._alarms: list[threading.Event] = []
 
     def drain(self) -> None:
@@ -39,6 +44,7 @@ class LocalStack:
         """Run the pumps in the background. They may be cut off at any point, and resume on restart."""
         for function in template().functions.values():
             _ = function.handler  # imported now rather than in the first request
+        self._deliveries.in_background = True
         for pump in self.pumps:
             self._alarms.append(alarm := threading.Event())
             self._spawn(pump.name, pump.step, alarm, _POLL_SECONDS)

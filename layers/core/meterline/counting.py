@@ -1,10 +1,24 @@
 """The rollup, with everything that has to happen in the transaction that counts an event."""
 
+from functools import partial
+
 from meterline.pricing.event_prices import EventPricer
 from meterline.storage import Store
 from meterline.usage.rollup import Rollup, open_registry
+from meterline.usage.series import Series
+from meterline.usage.thresholds import ThresholdWatcher
 
 
 def rollup_for(store: Store, workspace: str, event_type: str) -> Rollup:
     registry = open_registry(store, workspace, event_type)
-    return Rollup(store, registry, [EventPricer(store, workspace, event_type)])
+    return Rollup(
+        store, registry, [EventPricer(store, workspace, event_type), ThresholdWatcher(store, registry)]
+    )
+
+
+def review_thresholds(store: Store, series: Series) -> None:
+    """For when a threshold may hold without an event having crossed it, as after a backfill."""
+    registry = open_registry(store, series.workspace, series.event_type)
+    watcher = ThresholdWatcher(store, registry)
+    for aggregator in watcher.aggregators:
+        Rollup(store, registry, []).review(series.customer, partial(watcher.review, aggregator))

@@ -3,11 +3,16 @@
 import os
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import TYPE_CHECKING
 
 from aws_lambda_powertools.utilities.typing import LambdaContext
 
 from meterline.clock import MILLISECOND, SECOND, SystemClock
 from meterline.storage import Store, Table, dynamodb
+from meterline.storage.queues import Queue, SqsQueue
+
+if TYPE_CHECKING:
+    from meterline.webhooks.delivery import Send
 
 RESERVE = 6 * SECOND
 """Kept back from a function's time: one storage call that times out, and then the reply."""
@@ -16,6 +21,11 @@ RESERVE = 6 * SECOND
 @dataclass(frozen=True)
 class Runtime:
     store: Store
+    queue: Queue
+    allow_loopback: bool = False
+    """Whether webhooks may go to this machine."""
+    send: "Send | None" = None
+    """In place of the real HTTP sender."""
 
 
 def runtime_of(context: LambdaContext) -> Runtime:
@@ -29,4 +39,8 @@ def runtime_of(context: LambdaContext) -> Runtime:
 def _from_environment() -> Runtime:
     tables = {table: os.environ[f"{table.name}_TABLE"] for table in Table}
     endpoint = os.environ.get("DYNAMODB_ENDPOINT") or None
-    return Runtime(dynamodb.DynamoStore(dynamodb.client(endpoint=endpoint), tables, SystemClock()))
+    return Runtime(
+        dynamodb.DynamoStore(dynamodb.client(endpoint=endpoint), tables, SystemClock()),
+        SqsQueue(os.environ.get("DELIVERY_QUEUE", "")),
+        os.environ.get("ALLOW_LOOPBACK_WEBHOOKS") == "true",
+    )

@@ -8,9 +8,11 @@ from pydantic import Field, model_validator
 
 from meterline.errors import Refused
 from meterline.meters import EventFee, Meter, Operation, State
-from meterline.meters.filters import Filter, Where
+from meterline.meters.filters import COMPARISONS, Filter, Where
+from meterline.values import exact_json
 from meterline.values.calendar import ALL_TIME, Span, Unit, calendar_period
 from meterline.values.fields import Identifier, Label, Model, Number, Paragraph, Strict, Timestamp
+from meterline.values.ids import fingerprint
 from meterline.values.numbers import ZERO
 
 MAX_THRESHOLDS = 20
@@ -23,6 +25,9 @@ class Threshold(Strict):
     name: Label | None = None
     threshold_value: Number
     comparison_operator: Literal["gte", "gt", "lte", "lt"] = "gte"
+
+    def holds(self, total: Decimal) -> bool:
+        return COMPARISONS[self.comparison_operator](total, self.threshold_value)
 
 
 class Slice(Model):
@@ -78,6 +83,12 @@ class Aggregator(AggregatorFields):
 
     def meter_of(self, part: Slice) -> Meter:
         return _meter(self.operation, None if self.operation == "count" else self.property, self.where, part)
+
+    @cached_property
+    def watch(self) -> str | None:
+        """Changes whenever a threshold may come to hold without an event."""
+        deciding = (self.meter.id, self.type, self.allow_negative_values, *self.period_at(0), self.thresholds)
+        return fingerprint(exact_json.canonical(deciding), length=12) if self.thresholds else None
 
     def total(self, state: State) -> Decimal:
         result = self.meter.result(state)

@@ -11,6 +11,7 @@ from meterline.storage.documents import Documents, Planned, put
 from meterline.values.changes import Changes
 from meterline.values.ids import new_id
 from meterline.values.instants import iso
+from meterline.webhooks.outbox import message, posting
 
 AGGREGATORS = Documents("aggregator", Aggregator)
 
@@ -48,8 +49,9 @@ def updating(
         raise Conflict("operation: must stay sum while a price with per_unit_ terms uses the aggregator")
     if new.entity != old.entity:
         meters.release(old)
-    building = meters.measure(new)
-    return Planned([stored.replace(new), *meters.writes()], _reply(new, building))
+    reply, now = _reply(new, meters.measure(new)), store.clock.now()
+    news = posting(workspace, [message("aggregator.updated", now, data=reply.model_dump())], now)
+    return Planned([stored.replace(new), *meters.writes(), *news], reply)
 
 
 def deleting(store: Store, workspace: str, aggregator_id: str) -> Planned[None]:

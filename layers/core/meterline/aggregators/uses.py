@@ -91,7 +91,9 @@ class MeterChanges:
             self._jobs[name] = Job(
                 id=new_id("job", self._store.clock.now()), workspace=self._workspace, event_type=name
             )
-        self._event_types[name] = self._event_types[name].using(aggregator.id, meters, self._jobs[name].id)
+        self._event_types[name] = self._event_types[name].using(
+            aggregator.id, meters, self._jobs[name].id, None if meters is None else aggregator.watch
+        )
         return self._event_types[name]
 
     def writes(self) -> list[Write]:
@@ -108,6 +110,7 @@ class MeterChanges:
         for name, registry in self._registries.items():
             event_type, job = self._event_types[name], self._jobs[name]
             writes.append(registry.unchanged() if event_type == registry.value else registry.save(event_type))
-            if job.id in event_type.building.values():
+            newly_watched = event_type.watched.items() - registry.value.watched.items()
+            if newly_watched or job.id in event_type.building.values():
                 writes.append(save_job(job))
         return writes

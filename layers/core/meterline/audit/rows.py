@@ -115,7 +115,7 @@ def _mend(audit: Audit, looks: Sequence[_Look]) -> None:
                 if look.right.content
                 else replace(look.event, content=None, pricing=Pricing.NONE, ever_priced=False)
             )
-            missed.append(Change(left, event))
+            missed.append(Change(left, replace(event, replayed=True)))
         else:
             with Turn(store, look.place.series, busy=False) as turn:
                 turn.commit(partial(_overwrite, audit, look.place))

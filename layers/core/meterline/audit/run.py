@@ -6,8 +6,8 @@ from contextlib import suppress
 from meterline.audit import Audit, Finding
 from meterline.audit.rows import Place, check_places, readable_event
 from meterline.audit.tallies import TallyCheck, readable_row
+from meterline.audit.wakeups import resume_work
 from meterline.errors import quoted
-from meterline.meters.jobs import JOBS, OWNER
 from meterline.storage import ConditionFailed, Delete, Key, Table, as_read
 from meterline.usage import backfill
 from meterline.usage.failed import FAILED
@@ -23,9 +23,7 @@ def run(audit: Audit, progress: Progress) -> None:
     _check_events(audit, progress)
     _check_failed_records(audit, began)
     if audit.repair:
-        for stored in JOBS.all(audit.store, OWNER):
-            while JOBS.find(audit.store, OWNER, stored.value.id):
-                backfill.run(audit.store, stored.value.id)
+        resume_work(audit.store)
 
 
 def _check_usage(audit: Audit, progress: Progress) -> None:

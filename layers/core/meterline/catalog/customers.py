@@ -9,8 +9,10 @@ from pydantic import AfterValidator, Field
 from meterline.catalog.accounts import NAMES, Account, account_of, name_key
 from meterline.errors import Conflict, Invalid, NotFound, Refused, quoted
 from meterline.http.lists import Listing, Paging, page_of
+from meterline.meters.jobs import Job, save_job
+from meterline.meters.registry import EVENT_TYPES
 from meterline.pricing.currencies import Currency
-from meterline.storage import Delete, Store, Write
+from meterline.storage import MAX_TRANSACTION_ITEMS, Delete, Store, Write
 from meterline.storage.documents import Documents, Planned, Stored, put
 from meterline.values.changes import Changes
 from meterline.values.fields import Identifier, Label, Model, Number, Timestamp
@@ -129,9 +131,20 @@ def updating(store: Store, workspace: str, name: str, changes: Changes[CustomerF
         raise Invalid("previous_external_ids", f"would hold more than {MAX_PREVIOUS_IDS}; remove one first")
     update = {**dict(fields), "previous_external_ids": tuple(previous), "updated_at": iso(store.clock.now())}
     customer = old.model_copy(update=update)
-    return Planned(
-        [stored.replace(customer), *_naming(store, workspace, old.account.names, customer)], customer
-    )
+    writes = [stored.replace(customer), *_naming(store, workspace, old.account.names, customer)]
+    if set(customer.account.names) != set(old.account.names):
+        writes += _reviews(store, workspace, customer)
+    return Planned(writes, customer)
+
+
+def _reviews(store: Store, workspace: str, customer: Customer) -> list[Write]:
+    """The usage of another name may take the customer over a threshold."""
+    watched = (each.key.sk for each in EVENT_TYPES.all(store, workspace) if each.value.watched)
+    now = store.clock.now()
+    return [
+        save_job(Job(id=new_id("job", now), workspace=workspace, event_type=name, customer=customer.id))
+        for name in islice(watched, MAX_TRANSACTION_ITEMS - 20)
+    ]
 
 
 def deleting(store: Store, workspace: str, name: str) -> Planned[None]:

@@ -28,6 +28,7 @@ from meterline.usage.changes import Change
 from meterline.usage.ledger import Ledger
 from meterline.values.calendar import Span
 from meterline.values.instants import iso
+from meterline.webhooks.outbox import message
 
 NO_MATCH = "No priced aggregator or price group matches the event"
 
@@ -125,6 +126,9 @@ class EventPricer:
         )
         calculation = Calculation(**dict(quote()), facts=facts, digest=event.digest, revision=event.revision)
         ledger.extra[key] = put(key, calculation)
+        if Pricing.BY_WEBHOOK in event.pricing:
+            now = self._store.clock.now()
+            ledger.messages.append(message("event.price_calculated", now, calculation_id=calculation.id))
 
     def committed(self, change: Change) -> None:
         if change.event.ever_priced and not change.event.content:

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 from pydantic import PlainValidator, WithJsonSchema
 
 from meterline.aggregators.repository import AGGREGATORS
+from meterline.auth import Caller
 from meterline.catalog.accounts import accounts_of
 from meterline.catalog.products import PRODUCTS
 from meterline.catalog.subscriptions import SUBSCRIPTIONS
@@ -33,8 +34,8 @@ class SimulatedEvent(Model):
     record: Annotated[Any, PlainValidator(properties), WithJsonSchema(RECORD_SCHEMA)]
 
 
-def simulate(store: Store, workspace: str, given: SimulatedEvent, query: QuoteQuery) -> Quote:
-    now, customer = store.clock.now(), given.customer_id
+def simulate(store: Store, caller: Caller, given: SimulatedEvent, query: QuoteQuery) -> Quote:
+    now, workspace, customer = store.clock.now(), caller.workspace, given.customer_id
     name = new_id("cal", now)
     if query.product_id:
         PRODUCTS.get(store, workspace, query.product_id)
@@ -47,7 +48,7 @@ def simulate(store: Store, workspace: str, given: SimulatedEvent, query: QuoteQu
         timestamp=now if given.timestamp is None else given.timestamp,
         record={"id": name, **given.record},
     )
-    event = accept(sent, workspace, now)
+    event = accept(sent, caller, now)
     if customer:
         quote = _for_customer(store, event, query.include_tax)
     else:

@@ -1,6 +1,8 @@
 """Building meters over past rows, in steps that can stop anywhere and resume."""
 
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 from meterline.clock import SECOND
 from meterline.errors import Unavailable
@@ -19,7 +21,11 @@ SHIFT = 20 * SECOND
 STEP_ROWS = 2000
 
 
-def run(store: Store, job_id: str) -> None:
+Then = Callable[[Store, Series], None]
+
+
+def run(store: Store, job_id: str, then: Then) -> None:
+    """`then` is called for each series once it is built."""
     if not (stored := JOBS.find(store, OWNER, job_id)):
         return
     job, shift_end = stored.value, store.clock.now() + SHIFT
@@ -27,9 +33,9 @@ def run(store: Store, job_id: str) -> None:
     built: set[Series] = set()
     try:
         if job.customer is not None:
-            build(shift, Series(job.workspace, job.event_type, job.customer))
+            _visit(shift, then, Series(job.workspace, job.event_type, job.customer))
         while job.customer is None and job.shard < SHARDS:
-            job = _next_page(shift, job, built)
+            job = _next_page(shift, job, then, built)
     except Unavailable:
         if store.clock.now() < shift_end:
             raise
@@ -40,14 +46,19 @@ def run(store: Store, job_id: str) -> None:
     commit(store, lambda: (_finishing(store, job), None))
 
 
-def _next_page(store: Store, job: Job, built: set[Series]) -> Job:
+def _visit(store: Store, then: Then, series: Series) -> None:
+    build(store, series)
+    then(store, series)
+
+
+def _next_page(store: Store, job: Job, then: Then, built: set[Series]) -> Job:
     """Every series with events has a month bucket in the index."""
     partition = index_partition(job.workspace, job.event_type, job.shard)
     page = store.query(
         Query(Table.USAGE, partition, Grain.MONTH.between(ALL_TIME), index=True), 50, job.after
     )
     found = list({Series.of(item) for item in page.items} - built)
-    store.each(lambda series: build(store, series), found)
+    store.each(partial(_visit, store, then), found)
     built.update(found)
     if page.resume is None:
         return job.model_copy(update={"shard": job.shard + 1, "after": None})
@@ -76,7 +87,8 @@ def _step(store: Store, registry: Registry, series: Series) -> tuple[list[Write]
     """Fold one page of rows. The result says whether it was the last."""
     draft = Draft(store, registry, [series])
     meters = draft.registry.value.meters
-    if draft.heads([series])[series].cursors == dict.fromkeys(meters, BUILT):
+    stored = draft.heads([series])[series]
+    if stored.version is None or stored.cursors == dict.fromkeys(meters, BUILT):
         return [], True
     head = draft.edit(series)
     behind = {id: cursor for id, cursor in head.cursors.items() if cursor != BUILT}

@@ -2,11 +2,11 @@
 
 from collections.abc import Hashable, Iterable, Mapping
 from contextlib import AbstractContextManager
-from typing import Protocol
+from typing import Any, Protocol
 
 from meterline.catalog.accounts import Account
 from meterline.events import Content
-from meterline.meters import Meter, State
+from meterline.meters import EMPTY, Meter, State
 from meterline.meters.registry import Registry
 from meterline.storage import Key, Store, Write
 from meterline.usage.changes import Change
@@ -14,6 +14,7 @@ from meterline.usage.draft import Draft
 from meterline.usage.series import Row, Series
 from meterline.usage.totals import total
 from meterline.values.calendar import Span
+from meterline.webhooks.outbox import Message
 
 
 def is_newer(row: Row, stored: Row | None) -> bool:
@@ -36,6 +37,9 @@ class Ledger:
         self.accounts = accounts
         self.extra: dict[Key, Write] = {}
         """Further writes for the same transaction."""
+        self.messages: list[Message] = []
+        self.notes: dict[Hashable, Any] = {}
+        """What observers have read for this ledger, and need not read again."""
         self._running: dict[tuple[str, str, Span], tuple[Account, Meter, State]] = {}
 
     def touched(self, change: Change) -> list[Content]:
@@ -65,11 +69,11 @@ class Ledger:
         for key, (account, meter, state) in list(self._running.items()):
             if series.customer in account.names and key[2].holds(row.timestamp):
                 rest = meter.remove(state, meter.measure(before)) if before else state
-                self._running[key] = (
-                    account,
-                    meter,
-                    meter.merge(rest, meter.measure(row.content)) if row.content else rest,
-                )
+                if rest is None:
+                    del self._running[key]
+                else:
+                    added = meter.measure(row.content) if row.content else EMPTY
+                    self._running[key] = account, meter, meter.merge(rest, added)
 
 
 class Observer(Protocol):

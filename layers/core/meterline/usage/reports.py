@@ -9,7 +9,6 @@ from meterline.aggregators.uses import group_meter, group_of
 from meterline.catalog.accounts import Account, accounts_of
 from meterline.http.lists import Listing, page_of
 from meterline.meters import EMPTY, State
-from meterline.meters.filters import COMPARISONS
 from meterline.storage import Store
 from meterline.usage import schema
 from meterline.usage.event_lists import UsageEvent, list_counted
@@ -60,14 +59,14 @@ class Report:
                     id=each.id,
                     name=each.name,
                     threshold_value=each.threshold_value,
-                    reached=COMPARISONS[each.comparison_operator](total, each.threshold_value),
+                    reached=each.holds(total),
                 )
                 for each in self.aggregator.thresholds
             ],
         )
 
     def timeseries(self, query: schema.TimeseriesQuery) -> schema.Timeseries:
-        starts = tick_starts(self.period, query.group_by)
+        starts = tick_starts(self.period, query.group_by, query.timezone)
         if self.aggregator.type == "licensed":
             whole = self.selection.total(ALL_TIME)
             states = [whole] * len(starts)

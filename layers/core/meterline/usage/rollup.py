@@ -8,7 +8,7 @@ from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
 
-from meterline.catalog.accounts import Account, accounts_of
+from meterline.catalog.accounts import Account, account_of, accounts_of
 from meterline.meters.jobs import Job, save_job
 from meterline.meters.registry import Registry
 from meterline.storage import MAX_TRANSACTION_ITEMS, ConditionFailed, Store, Write
@@ -18,7 +18,9 @@ from meterline.usage.draft import bucket_keys
 from meterline.usage.ledger import Ledger, Observer, series_of
 from meterline.usage.totals import StillBuilding
 from meterline.usage.turns import Turn
+from meterline.usage.waves import by_time
 from meterline.values.ids import new_id
+from meterline.webhooks.outbox import posting
 
 BUSY = 8
 """From this many changes on, a lease costs less than one lost race."""
@@ -51,19 +53,36 @@ class Rollup:
         # All names of a customer share a lease, as their commits then depend on one another.
         (leased,) = series_of(self._registry, [accounts[name].id if name in accounts else name])
         with Turn(self._store, leased, busy=len(changes) >= BUSY) as turn:
-            for some in self._transactions(changes, accounts):
+            # Prices and crossings go by the order of arrival. Without them, any order will do.
+            for some in self._transactions(changes if accounts else by_time(changes), accounts):
                 theirs = {
                     s.customer: accounts[s.customer]
                     for c in some
                     for s, _ in c.rows
                     if s.customer in accounts
                 }
-                self.commit(turn, theirs, partial(self._plan, some, theirs))
+                self._commit(turn, theirs, partial(self._plan, some, theirs))
         for change in changes:
             for observer in self._observers:
                 observer.committed(change)
 
-    def commit(
+    def review(self, name: str, look: Callable[[Ledger, Account], None]) -> None:
+        """Commit whatever `look` makes of a customer's usage as it stands."""
+        account = account_of(self._store, self._registry.workspace, name)
+
+        def plan() -> tuple[list[Write], None]:
+            look(ledger := Ledger(self._store, self._registry, [], {name: account}), account)
+            return self._writes(ledger), None
+
+        with Turn(self._store, series_of(self._registry, [account.id])[0], busy=False) as turn:
+            self._commit(turn, {name: account}, plan)
+
+    def is_outdated(self) -> bool:
+        """Whether thresholds have changed since this rollup read them."""
+        current = Registry(self._store, self._registry.workspace, self._registry.event_type)
+        return current.value.watched != self._registry.value.watched
+
+    def _commit(
         self, turn: Turn, accounts: Mapping[str, Account], plan: Callable[[], tuple[list[Write], None]]
     ) -> None:
         try:
@@ -83,8 +102,11 @@ class Rollup:
                     if observer.room(change):
                         watching.enter_context(observer.around(ledger, change))
                 ledger.apply(change)
+        return self._writes(ledger), None
+
+    def _writes(self, ledger: Ledger) -> list[Write]:
         if not (ledger.draft.changed or ledger.extra):
-            return [], None
+            return []
         now = self._store.clock.now()
         jobs = (
             Job(
@@ -95,7 +117,8 @@ class Rollup:
             )
             for each in ledger.draft.unbuilt
         )
-        return [*ledger.draft.writes(), *ledger.extra.values(), *map(save_job, jobs)], None
+        outbox = posting(self._registry.workspace, ledger.messages, now)
+        return [*ledger.draft.writes(), *ledger.extra.values(), *outbox, *map(save_job, jobs)]
 
     def _transactions(
         self, changes: Sequence[Change], accounts: Mapping[str, Account]
@@ -115,6 +138,8 @@ class Rollup:
 
     def _room(self, change: Change, accounts: Mapping[str, Account]) -> set[Hashable]:
         room: set[Hashable] = set().union(*(observer.room(change) for observer in self._observers))
+        # Should there be more messages than fit, the stream halves the group and tries again.
+        room.update(("outbox", number) for number in range(4 if room else 0))
         for series, row in change.rows:
             names = accounts[series.customer].names if series.customer in accounts else [series.customer]
             room.update(bucket_keys(series, row.timestamp), (("head", name) for name in names))

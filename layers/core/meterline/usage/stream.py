@@ -47,8 +47,19 @@ def consume(
             if not set_aside(store, record, error):
                 return records[0]
     left: list[Change] = []
-    for wave in waves(positions):
-        left += (change for rest in (wave if left else store.each(apply, wave)) for change in rest)
+    event_types = {(each.event.identity.workspace, each.event.identity.event_type) for each in positions}
+    ordered = waves(positions)
+    for _ in range(2):
+        for wave in ordered:
+            left += (change for rest in (wave if left else store.each(apply, wave)) for change in rest)
+        # A threshold that was added meanwhile may have been reviewed just before these commits.
+        # Applying them again changes no total, but does look at it.
+        try:
+            if left or not any(rollup(*each).is_outdated() for each in event_types):
+                break
+        except Unavailable:
+            return records[0]
+        rollup.cache_clear()
     resume = min((positions[change] for change in left), default=len(records))
     count(RecordsRolledUp=resume, RecordsDeferred=len(records) - resume)
     return records[resume] if left else None

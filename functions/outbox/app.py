@@ -1,0 +1,14 @@
+"""Queues the messages that are written to the outbox. The Control table's stream wakes it."""
+
+from typing import Any
+
+from aws_lambda_powertools.utilities.typing import LambdaContext
+
+from meterline.runtime import runtime_of
+from meterline.storage.streams import in_order
+from meterline.webhooks.dispatch import dispatch
+
+
+def handler(event: dict[str, Any], context: LambdaContext) -> dict[str, Any]:
+    runtime = runtime_of(context)
+    return in_order(event["Records"], lambda entry: dispatch(runtime.store, runtime.queue, entry))

@@ -1,0 +1,27 @@
+"""Starting again the background work whose stream record may have been lost."""
+
+from contextlib import suppress
+
+from meterline.auth import workspaces
+from meterline.counting import review_thresholds
+from meterline.meters.jobs import JOBS, OWNER, Job, save_job
+from meterline.meters.registry import EVENT_TYPES
+from meterline.storage import ConditionFailed, Store
+from meterline.usage import backfill
+from meterline.values.ids import new_id
+from meterline.webhooks import outbox
+
+
+def resume_work(store: Store) -> None:
+    # Mending announces no crossings, as its totals are partial on the way. They are looked for now.
+    for workspace in workspaces.every(store):
+        for stored in EVENT_TYPES.all(store, workspace.name):
+            if stored.value.watched:
+                name = new_id("job", store.clock.now())
+                store.write(save_job(Job(id=name, workspace=workspace.name, event_type=stored.key.sk)))
+    for job in JOBS.all(store, OWNER):
+        while JOBS.find(store, OWNER, job.value.id):
+            backfill.run(store, job.value.id, review_thresholds)
+    for entry in outbox.waiting(store):
+        with suppress(ConditionFailed):
+            store.write(outbox.saving(entry.value, entry.version))

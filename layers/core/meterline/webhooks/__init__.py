@@ -1,0 +1,1 @@
+"""Webhooks: an outbox that commits with what caused it, a queue, and signed deliveries."""

@@ -1,0 +1,126 @@
+"""Trying a delivery.
+
+The stored delivery says what is to be done and when. A ticket in the queue only says "look at it", so
+a ticket that comes twice or too early sends nothing twice.
+"""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+
+from standardwebhooks import Webhook
+
+from meterline.clock import DAY, HOUR, MILLISECOND, MINUTE, SECOND
+from meterline.storage import ConditionFailed, Store, Write
+from meterline.storage.documents import Stored, commit
+from meterline.storage.queues import Queue
+from meterline.values import exact_json
+from meterline.values.fields import Model
+from meterline.values.instants import iso, to_datetime
+from meterline.webhooks import pauses
+from meterline.webhooks.endpoints import ENDPOINTS, Endpoint
+from meterline.webhooks.messages import (
+    DELIVERIES,
+    MESSAGES,
+    Attempt,
+    Delivery,
+    data_of,
+    owner_of,
+    saving_delivery,
+)
+from meterline.webhooks.outbox import Message
+from meterline.webhooks.sender import Answer
+
+Send = Callable[[str, Mapping[str, str], bytes], Answer]
+
+WAITS = (
+    *(seconds * SECOND for seconds in (1, 4, 10)),
+    *(minutes * MINUTE for minutes in (1, 5, 15, 30)),
+    *(hours * HOUR for hours in (1, 2, 4, 8, 12)),
+)
+"""After each failure in turn: almost 28 hours in all."""
+
+GIVE_UP = 3 * DAY
+"""For a delivery that pauses have kept from using up its tries."""
+
+CLAIM = 30 * SECOND
+KEPT_ATTEMPTS = 60
+
+
+class Ticket(Model):
+    workspace: str
+    message_id: str
+    endpoint_id: str
+
+
+def deliver(store: Store, queue: Queue, send: Send, body: str) -> None:
+    ticket = Ticket.model_validate_json(body)
+    stored = _find(store, ticket)
+    if stored and stored.value.status == "pending" and (due := _advance(store, send, stored)) is not None:
+        queue.send(body, max(due - store.clock.now(), 0))
+
+
+def _find(store: Store, which: Ticket | Delivery) -> Stored[Delivery] | None:
+    return DELIVERIES.find(store, owner_of(which.workspace, which.message_id), which.endpoint_id)
+
+
+def _advance(store: Store, send: Send, stored: Stored[Delivery]) -> int | None:
+    """Returns when to look again, if ever."""
+    delivery, now = stored.value, store.clock.now()
+    if delivery.due > now:
+        return delivery.due
+    endpoint = ENDPOINTS.find(store, delivery.workspace, delivery.endpoint_id)
+    message = MESSAGES.find(store, delivery.workspace, delivery.message_id)
+    if not (endpoint and message) or now > delivery.began + GIVE_UP:
+        with suppress(ConditionFailed):
+            store.write(saving_delivery(delivery.model_copy(update={"status": "failed"}), stored.version))
+        return None
+    if not pauses.admits(store, endpoint.value.id):
+        return now + max(pauses.PAUSE, (now - delivery.began) // 10)
+    try:
+        store.write(saving_delivery(delivery.model_copy(update={"due": now + CLAIM}), stored.version))
+    except ConditionFailed:
+        return now + CLAIM
+    attempt = _attempt(store, send, delivery.workspace, endpoint.value, message.value)
+    # The request has been made, so its result is worth recording past the usual deadline.
+    due = commit(store.until(None), lambda: _recording(store.until(None), delivery, attempt))
+    pauses.note(store, endpoint.value.id, attempt)
+    return due
+
+
+def _attempt(store: Store, send: Send, workspace: str, endpoint: Endpoint, message: Message) -> Attempt:
+    body = exact_json.dumps({"event_type": message.event_type, "data": data_of(store, workspace, message)})
+    began = store.clock.now()
+    headers = {
+        "Content-Type": "application/json",
+        "User-Agent": "Meterline",
+        "webhook-id": message.id,
+        "webhook-timestamp": str(began // SECOND),
+        "webhook-signature": Webhook(endpoint.secret).sign(
+            message.id, to_datetime(began // SECOND * SECOND), body
+        ),
+    }
+    answer = send(endpoint.url, headers, body.encode())
+    return Attempt(
+        endpoint_id=endpoint.id,
+        attempted_at=iso(began),
+        succeeded=200 <= (answer.status_code or 0) < 300,
+        status_code=answer.status_code,
+        response=answer.response,
+        error=answer.error,
+        duration_ms=(store.clock.now() - began) // MILLISECOND,
+    )
+
+
+def _recording(store: Store, tried: Delivery, attempt: Attempt) -> tuple[list[Write], int | None]:
+    if not (stored := _find(store, tried)):
+        return [], None
+    old = stored.value
+    update: dict[str, object] = {"attempts": (*old.attempts, attempt)[-KEPT_ATTEMPTS:]}
+    # If a resend has begun another round meanwhile, that round goes on whatever happened here.
+    if old.entry_id == tried.entry_id and old.status == "pending":
+        if attempt.succeeded or old.tries == len(WAITS):
+            update["status"] = "succeeded" if attempt.succeeded else "failed"
+        else:
+            update |= {"tries": old.tries + 1, "due": store.clock.now() + WAITS[old.tries]}
+    new = old.model_copy(update=update)
+    return [saving_delivery(new, stored.version)], new.due if new.status == "pending" else None

@@ -1,0 +1,130 @@
+"""Messages once they have left the outbox, and how each has fared at each endpoint."""
+
+from itertools import islice
+from typing import Any, Literal
+
+from meterline.clock import DAY, SECOND
+from meterline.http.lists import Listing, Paging, page_of
+from meterline.pricing import calculations
+from meterline.storage import EXPIRES, Put, Query, Store
+from meterline.storage.documents import Documents, Planned, put
+from meterline.values.fields import Identifier, Model, Timestamp
+from meterline.values.instants import iso
+from meterline.webhooks.endpoints import ENDPOINTS
+from meterline.webhooks.outbox import Message, MessageType, posting
+
+KEPT = 30 * DAY
+LISTED = 10_000
+"""A list counts no further back than this. `before` moves the window."""
+
+Status = Literal["pending", "succeeded", "failed"]
+
+
+class Attempt(Model):
+    endpoint_id: str
+    attempted_at: Timestamp
+    succeeded: bool
+    status_code: int | None
+    response: str | None
+    error: str | None
+    duration_ms: int
+
+
+class Delivery(Model):
+    """One message's way to one endpoint."""
+
+    workspace: str
+    message_id: str
+    endpoint_id: str
+    entry_id: str
+    """The outbox entry that began this round of tries. A resend begins another."""
+    began: int
+    due: int
+    status: Status = "pending"
+    tries: int = 0
+    attempts: tuple[Attempt, ...] = ()
+
+
+class DeliveryReply(Model):
+    endpoint_id: str
+    status: Status
+    next_attempt_at: Timestamp | None
+
+
+class MessageReply(Model):
+    id: str
+    event_type: MessageType
+    data: dict[str, Any] | None
+    created_at: Timestamp
+    deliveries: list[DeliveryReply]
+    attempts: list[Attempt]
+
+
+class MessagesQuery(Paging):
+    event_type: MessageType | None = None
+    before: Identifier | None = None
+
+
+class Resend(Model):
+    endpoint_id: Identifier | None = None
+
+
+MESSAGES = Documents("webhook message", Message)
+DELIVERIES = Documents("webhook delivery", Delivery)
+
+
+def owner_of(workspace: str, message_id: str) -> str:
+    return f"{workspace}/{message_id}"
+
+
+def saving_message(workspace: str, message: Message, now: int, version: str | None) -> Put:
+    more: dict[str, Any] = {"type": message.event_type, EXPIRES: (now + KEPT) // SECOND}
+    return put(MESSAGES.key(workspace, message.id), message, version, **more)
+
+
+def saving_delivery(delivery: Delivery, version: str | None) -> Put:
+    key = DELIVERIES.key(owner_of(delivery.workspace, delivery.message_id), delivery.endpoint_id)
+    return put(key, delivery, version, **{EXPIRES: (delivery.began + KEPT) // SECOND})
+
+
+def data_of(store: Store, workspace: str, message: Message) -> dict[str, Any] | None:
+    found = calculations.find(store, workspace, message.calculation_id) if message.calculation_id else None
+    return calculations.shown(found).model_dump() if found else message.data
+
+
+def shown(store: Store, workspace: str, message: Message) -> MessageReply:
+    deliveries = [stored.value for stored in DELIVERIES.all(store, owner_of(workspace, message.id))]
+    return MessageReply(
+        id=message.id,
+        event_type=message.event_type,
+        data=data_of(store, workspace, message),
+        created_at=iso(message.created),
+        deliveries=[
+            DeliveryReply(
+                endpoint_id=each.endpoint_id,
+                status=each.status,
+                next_attempt_at=iso(each.due) if each.status == "pending" else None,
+            )
+            for each in deliveries
+        ],
+        attempts=[attempt for each in deliveries for attempt in each.attempts],
+    )
+
+
+def listed(store: Store, workspace: str, query: MessagesQuery) -> Listing[MessageReply]:
+    everything = MESSAGES.query(workspace)
+    newest = Query(everything.table, everything.partition, ("m", query.before or "n"), descending=True)
+    found = (
+        item
+        for item in islice(store.items(newest), LISTED)
+        if item["sk"] != query.before and query.event_type in (None, item["type"])
+    )
+    return page_of(found, query, lambda item: shown(store, workspace, MESSAGES.parse(item).value))
+
+
+def resending(store: Store, workspace: str, message_id: str, how: Resend) -> Planned[MessageReply]:
+    message = MESSAGES.get(store, workspace, message_id).value
+    if how.endpoint_id:
+        ENDPOINTS.get(store, workspace, how.endpoint_id)
+    writes = posting(workspace, [message], store.clock.now(), how.endpoint_id)
+    return Planned(writes, shown(store, workspace, message))
