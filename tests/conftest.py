@@ -5,6 +5,7 @@ from moto import mock_aws
 
 from meterline_cli.local.engines import dynamodb_engine, sqlite_engine
 from tests.support.emulator import Ministack, sam_build
+from tests.support.faults import FaultyClient
 from tests.support.inprocess import FakeClock, Harness
 
 # No test may reach a real account, whatever the machine is signed in to.
@@ -35,7 +36,7 @@ def built():
 
 @pytest.fixture(scope="session")
 def deployed(emulator, built):
-    return emulator.deploy("meterline", built / "template.yaml")
+    return emulator.deploy("meterline", built / "template.yaml", "AllowLoopbackWebhooks=true")
 
 
 @pytest.fixture
@@ -47,9 +48,11 @@ def sqlite():
 
 @pytest.fixture
 def dynamodb():
-    """The template's tables on moto, which is not thread-safe."""
+    """The template's tables on moto, behind a client that can be told to fail."""
     with mock_aws():
-        yield dynamodb_engine(None, FakeClock(), threads=1)
+        engine = dynamodb_engine(None, FakeClock(), threads=1)
+        engine.store.client = FaultyClient(engine.store.client)
+        yield engine
 
 
 @pytest.fixture(params=["sqlite", "dynamodb"])

@@ -15,6 +15,8 @@ def test_ingestion_fails_without_its_permission(emulator, built):
     api = stack.connect("default", stack.run("keys", "create").stdout.strip())
     assert "AccessDenied" in api.post("/v1/events", event("a"), 503)["message"]
     api.batch([event("a")])
+    # This stack has the default parameters, so its guard is whole.
+    assert "loopback" in api.post("/v1/webhooks/endpoints", {"url": "https://localhost/in"}, 400)["message"]
 
 
 def test_a_stack_can_be_upgraded_repaired_removed_and_restored(emulator, built):

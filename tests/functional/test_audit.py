@@ -1,3 +1,5 @@
+import re
+
 import pytest
 
 from meterline.clock import DAY, SECOND
@@ -121,3 +123,15 @@ def test_traffic_at_any_point_of_an_audit_is_neither_reported_nor_harmed(local, 
         local.hook.before = None
         local.api.send(moved)
         assert local.api.total(total) == calls + 2
+
+
+@pytest.mark.parametrize(("operation", "expected"), [("max", 2), ("min", 1), ("average", 1.5), ("latest", 2)])
+def test_every_operation_is_recounted(local, operation, expected):
+    aggregator = local.api.aggregator(operation)
+    local.api.batch([event("a", v=1), event("b", v=2)])
+    for key, item in items(local).items():
+        if "meters" in item:
+            local.store.write(Put(key, {**item, "meters": re.sub(r',"\d"', ',"77"', item["meters"])}))
+    assert local.api.total(aggregator) != expected
+    assert len(audit(local, repair=True)) == 5
+    assert (local.api.total(aggregator), audit(local)) == (expected, [])

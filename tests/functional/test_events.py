@@ -2,6 +2,7 @@ from decimal import Decimal
 
 import pytest
 
+from meterline.auth import Caller
 from meterline.events.ingest import ingest
 from meterline.events.schema import SentEvent, accept
 from meterline.storage import Table
@@ -51,7 +52,12 @@ def test_a_batch_loses_no_write_that_comes_between_its_read_and_its_commit(stack
         if call == "transact":
             stack.hook.before = None
             ingest(
-                stack.store, accept(SentEvent(**event("a", "2025-03-01", v=10)), "default", stack.clock.now())
+                stack.store,
+                accept(
+                    SentEvent(**event("a", "2025-03-01", v=10)),
+                    Caller("default", frozenset()),
+                    stack.clock.now(),
+                ),
             )
 
     total = api.aggregator()

@@ -19,7 +19,6 @@ from tests.support.inprocess import Crash, Harness
 
 @pytest.fixture
 def client(dynamodb):
-    dynamodb.store.client = faults.FaultyClient(dynamodb.store.client)
     return dynamodb.store.client
 
 
@@ -89,6 +88,7 @@ def test_a_crash_between_any_two_storage_calls_loses_and_doubles_nothing(stack):
         stack.drain()
         assert (api.total(total), api.total(total, "globex")) == (4, 2)
         assert api.get(f"/v1/aggregators/{total}")["status"] == "ready"
+        api.delete(f"/v1/aggregators/{total}")
         for item in (item for page in list(stack.store.pages(Table.USAGE)) for item in page):
             stack.store.write(Delete(Key(Table.USAGE, item["pk"], item["sk"])))
         if finished:

@@ -14,6 +14,7 @@ AGGREGATOR = {"entity": "call", "operation": "count"}
     [
         ("/v1/aggregators", AGGREGATOR),
         ("/v1/customers", {}),
+        ("/v1/webhooks/endpoints", {"url": "https://hooks.example"}),
         ("/v1/products", {"name": "x", "type": "flat_fee"}),
     ],
 )

@@ -115,3 +115,27 @@ def test_a_range_holds_its_start_and_not_its_end(api):
     count = api.aggregator("count")
     api.send(event("a", "2025-01-31T23:59:59.999Z"), event("b", "2025-02-01T00:00:00Z"))
     assert (api.total(count, **JANUARY), api.total(count, **FEBRUARY)) == (1, 1)
+
+
+def test_a_month_is_that_of_the_time_zone(api):
+    count = api.aggregator("count")
+    api.send(event("a", "2025-05-31T22:30:00Z"))
+
+    def month(**zone):
+        ticks = api.across(count, "timeseries", start_date="2025-05-02", end_date="2025-06-30", **zone)[
+            "timeseries"
+        ]
+        return [each["tick"] for each in ticks if each["count"]]
+
+    assert (month(), month(timezone="Europe/Copenhagen")) == (
+        ["2025-05-01T00:00:00Z"],
+        ["2025-05-31T22:00:00Z"],
+    )
+
+
+def test_replacing_the_maximum_reveals_the_next(api):
+    highest = api.aggregator("max")
+    api.send(event("a", v=9), event("b", v=4))
+    assert api.total(highest) == 9
+    api.send(event("a", v=1))
+    assert api.total(highest) == 4

@@ -7,6 +7,7 @@ from decimal import Decimal
 from hypothesis import HealthCheck, Phase, given, seed, settings
 from hypothesis import strategies as st
 
+from meterline.auth import Caller
 from meterline.errors import Unavailable
 from meterline.events import Pricing
 from meterline.events.schema import SentEvent, accept
@@ -122,7 +123,9 @@ def test_prices_add_up_when_senders_and_the_stream_interleave(plan, bounds, send
         """The gateway runs one request at a time, so the second sender goes in below it."""
         if send[2]:
             stack.drain("rollup")
-        sent = accept(SentEvent(**scene.event(*send)), "default", stack.clock.now(), Pricing.PRICED)
+        sent = accept(
+            SentEvent(**scene.event(*send)), Caller("default", frozenset()), stack.clock.now(), Pricing.PRICED
+        )
         with suppress(Unavailable):
             ingest_and_price(stack.store, sent)
 

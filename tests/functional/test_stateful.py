@@ -1,9 +1,12 @@
 """Whatever happens to events, aggregators and their streams, every read equals a naive recount."""
 
+import operator as python_operator
 import os
+from collections import Counter
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from decimal import Decimal
-from itertools import pairwise
+from itertools import pairwise, product
 
 import pytest
 from hypothesis import HealthCheck, Phase, seed, settings
@@ -14,6 +17,7 @@ from meterline.errors import Unavailable
 from meterline.usage import backfill, ledger
 from meterline.values.instants import iso, parse
 from meterline_cli.local.engines import sqlite_engine
+from tests.support.audits import audit
 from tests.support.client import event, where
 from tests.support.inprocess import Crash, FakeClock, Harness
 from tests.support.recount import Recount, Sent
@@ -45,11 +49,13 @@ events = st.builds(
 definitions = st.fixed_dictionaries(
     {
         "entity": st.just("call"),
-        "operation": st.sampled_from(["sum", "count"]),
+        "operation": st.sampled_from(["sum", "sum", "count", "max", "min", "average", "latest"]),
         "property": st.just("v"),
         "type": st.sampled_from(["metered", "metered", "licensed"]),
         "where": st.sampled_from([None, where("s", "equals", "p"), where("s", "equals", "q")]),
         "allow_negative_values": st.booleans(),
+        "default_interval_period": st.just("years"),
+        "thresholds": st.sampled_from([[], [{"id": "t", "threshold_value": 2}]]),
     }
 )
 ranges = st.lists(st.sampled_from([*INSTANTS, *WHOLE]), min_size=2, max_size=2, unique=True).map(sorted)
@@ -58,6 +64,15 @@ calls = st.integers(0, 12)
 
 def as_event(sent):
     return event(sent.record_id, iso(sent.at), sent.customer, v=sent.v, s=sent.s)
+
+
+@contextmanager
+def interrupted(stack, crash):
+    if crash is not None:
+        stack.hook.crash_after(crash)
+    with suppress(Crash, Unavailable):
+        yield
+    stack.hook.before = None
 
 
 class Metering(RuleBasedStateMachine):
@@ -70,6 +85,8 @@ class Metering(RuleBasedStateMachine):
         self.aggregators = []
         self.records = []
         self.delivered = set()
+        self.ever_licensed = set()
+        self.api.listen()
 
     @initialize(definition=definitions, batch=st.lists(events, min_size=3, max_size=6))
     def begin(self, definition, batch):
@@ -94,35 +111,37 @@ class Metering(RuleBasedStateMachine):
     def create_aggregator(self, definition):
         if len(self.aggregators) == 2:
             self.api.delete(f"/v1/aggregators/{self.aggregators.pop(0)['id']}")
-        self.aggregators.append(self.api.post("/v1/aggregators", definition))
+        self.aggregators.append(self.note(self.api.post("/v1/aggregators", definition)))
 
     @rule(definition=definitions)
     def change_aggregator(self, definition):
-        self.aggregators[-1] = self.api.put(f"/v1/aggregators/{self.aggregators[-1]['id']}", definition)
+        self.aggregators[-1] = self.note(
+            self.api.put(f"/v1/aggregators/{self.aggregators[-1]['id']}", definition)
+        )
 
     @rule(picks=st.lists(st.integers(0, 99), min_size=1, max_size=6), crash=st.none() | calls)
     def deliver_any_records(self, picks, crash):
         """Old and new ones, in any order, any number of times."""
         self.records += self.stack.take_records()
         chosen = [-1 - pick % len(self.records) for pick in picks]
-        with self.interrupted(crash):
+        with interrupted(self.stack, crash):
             self.deliver([len(self.records) + position for position in chosen])
 
     @rule(crash=st.none() | st.integers(0, 60))
     def backfill(self, crash):
-        with self.interrupted(crash):
+        with interrupted(self.stack, crash):
             self.stack.pumps["backfill"].step()
 
     @rule(after=st.integers(0, 40))
     def roll_up_in_the_middle_of_a_backfill(self, after):
         self.stack.hook.after_calls(after, self.catch_up)
-        with self.interrupted(None):
+        with interrupted(self.stack, None):
             self.stack.pumps["backfill"].step()
 
     @rule(after=calls)
     def run_two_rollups_at_once(self, after):
         self.stack.hook.after_calls(after, lambda: self.catch_up(reverse=True))
-        with self.interrupted(None):
+        with interrupted(self.stack, None):
             self.catch_up()
 
     @rule(span=ranges)
@@ -141,15 +160,23 @@ class Metering(RuleBasedStateMachine):
             self.stack.drain()
             assert {each["status"] for each in self.api.get("/v1/aggregators")["data"]} == {"ready"}
             self.read(WHOLE)
+            self.check_messages()
+            assert audit(self.stack) == []
         self.stack.store.inner.close()
 
-    @contextmanager
-    def interrupted(self, crash):
-        if crash is not None:
-            self.stack.hook.crash_after(crash)
-        with suppress(Crash, Unavailable):
-            yield
-        self.stack.hook.before = None
+    def check_messages(self):
+        """In any order, a threshold that holds in the end was announced, and a metered one only once."""
+        sent = Counter((each["aggregator_id"], each["customer_id"]) for each in self.stack.sender.data())
+        for aggregator, customer in product(self.aggregators, CUSTOMERS):
+            if aggregator["thresholds"] and self.model.total(aggregator, *WHOLE, customer) >= 2:
+                assert sent[aggregator["id"], customer] >= 1
+            if aggregator["id"] not in self.ever_licensed:
+                assert sent[aggregator["id"], customer] <= 1
+
+    def note(self, aggregator):
+        if aggregator["type"] == "licensed":
+            self.ever_licensed.add(aggregator["id"])
+        return aggregator
 
     def deliver(self, positions):
         assert self.stack.deliver([self.records[each] for each in positions]) == {"batchItemFailures": []}
@@ -195,7 +222,72 @@ class Metering(RuleBasedStateMachine):
             ]
 
 
-def run(examples):
+class Crossings(RuleBasedStateMachine):
+    """With records in order, however cut, repeated and interrupted, the messages are exactly these."""
+
+    @initialize(definition=definitions, operator=st.sampled_from(["gte", "gt", "lte", "lt"]))
+    def begin(self, definition, operator):
+        self.stack = Harness(sqlite_engine(":memory:", FakeClock("2025-01-31")))
+        self.api, self.model, self.records, self.done = self.stack.api, Recount(), [], 0
+        self.api.listen()
+        limit = {
+            "thresholds": [{"threshold_value": 2, "comparison_operator": operator}],
+            "default_interval_period": None,
+        }
+        self.aggregator = self.api.post("/v1/aggregators", {**definition, **limit})
+        self.holds = lambda total: getattr(python_operator, operator.replace("te", "e"))(total, 2)
+        self.stack.automatic = False
+        self.expected = []
+
+    @contextmanager
+    def expecting(self):
+        licensed = self.aggregator["type"] == "licensed"
+        months = list(pairwise(map(parse, ["2025-01-01", "2025-02-01", "2025-03-01"])))[
+            : 1 if licensed else 2
+        ]
+        before = [self.model.total(self.aggregator, *month) for month in months]
+        yield
+        for month, old in zip(months, before, strict=True):
+            new, start = self.model.total(self.aggregator, *month), iso(month[0])
+            if self.holds(new) and not self.holds(old) and (licensed or start not in dict(self.expected)):
+                self.expected.append((start, new))
+
+    @rule(sent=events)
+    def send(self, sent):
+        with self.expecting():
+            self.api.send(as_event(sent := replace(sent, customer="acme")))
+            self.model.send(sent)
+
+    @rule(record_id=ids)
+    def delete(self, record_id):
+        with self.expecting():
+            self.api.erase(record_id)
+            self.model.delete(record_id)
+
+    @rule(back=st.integers(0, 3), ahead=st.integers(1, 5), crash=st.none() | calls)
+    def deliver(self, back, ahead, crash):
+        self.records += self.stack.take_records()
+        batch = self.records[max(0, self.done - back) : self.done + ahead]
+        with interrupted(self.stack, crash):
+            self.stack.deliver(batch)
+            self.done = min(self.done + ahead, len(self.records))
+
+    @rule(crash=calls)
+    def dispatch(self, crash):
+        with interrupted(self.stack, crash):
+            self.stack.drain("outbox")
+
+    def teardown(self):
+        if hasattr(self, "expected"):
+            self.deliver(0, 1000, None)
+            self.stack.drain()
+            assert sorted(
+                (each["period_start"], each["total"]) for each in self.stack.sender.data()
+            ) == sorted(self.expected)
+            self.stack.store.inner.close()
+
+
+def run(examples, machine=Metering):
     chosen = settings(
         max_examples=examples,
         stateful_step_count=30,
@@ -205,7 +297,7 @@ def run(examples):
         report_multiple_bugs=False,
         phases=[Phase.generate],
     )
-    run_state_machine_as_test(seed(2025)(Metering), settings=chosen)
+    run_state_machine_as_test(seed(2025)(machine), settings=chosen)
 
 
 @pytest.fixture(autouse=True)
@@ -216,6 +308,10 @@ def _small_backfill_steps(monkeypatch):
 
 def test_every_read_equals_a_recount():
     run(int(os.environ.get("METERLINE_EXAMPLES", 80)))
+
+
+def test_each_crossing_makes_one_message():
+    run(int(os.environ.get("METERLINE_EXAMPLES", 80)), Crossings)
 
 
 def test_the_comparison_fails_without_the_revision_check(monkeypatch):

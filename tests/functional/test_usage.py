@@ -1,9 +1,10 @@
 import random
+from decimal import Decimal
 
 import pytest
 
 from meterline.values.instants import iso, parse
-from tests.support.client import event, where
+from tests.support.client import event, tiers, where
 
 
 def ticks(reply):
@@ -75,6 +76,8 @@ def test_an_aggregators_events_are_filtered_named_and_trimmed(api):
         ({"start_date": "2200-01-01"}, "end_date"),
         ({"group_by": "hour"}, "group_by"),
         ({"group_by": "x"}, "group_by"),
+        ({"timezone": "Paris"}, "timezone"),
+        ({"timezone": "America/Lima", "start_date": "0001-01-01"}, "timezone"),
     ],
 )
 def test_a_bad_range_is_400(local, query, path):
@@ -137,3 +140,42 @@ def test_a_rare_match_is_found_in_a_crowded_hour(local):
     rare = local.api.aggregator("count", where=where("id", "in", "7,1400"))
     local.api.batch([event(n, 1735689600000 + n * 2000) for n in range(1500)])
     assert [each["payload"]["id"] for each in local.api.across(rare, "events")["data"]] == [1400, 7]
+
+
+@pytest.mark.parametrize(
+    ("operation", "by_month", "whole"),
+    [("max", [8, 3], 8), ("min", [1, 3], 1), ("average", [5, 3], Decimal("4.5")), ("latest", [6, 3], 3)],
+)
+def test_a_ranges_value_is_that_of_its_events_and_not_of_its_ticks(api, operation, by_month, whole):
+    aggregator = api.aggregator(operation)
+    api.batch([event("z", v=6), event("b", v=8), event("c", "2025-01-02", v=1), event("zz", v="x")])
+    api.send(event("d", "2025-02-01", "globex", v=3))
+    reply = api.across(aggregator, "timeseries", start_date="2025-01-01", end_date="2025-03-01")
+    assert (list(ticks(reply).values()), reply["total"]) == (by_month, whole)
+    subscription = api.subscribe(api.product(aggregator, tiers((None, 10))), api.customer())
+    assert api.charges(subscription)["total_amount"] == 10 * by_month[0]
+
+
+@pytest.mark.parametrize(
+    ("zone", "start", "end", "group_by", "lengths"),
+    [
+        ("Europe/Paris", "2025-03-28T23:00Z", "2025-03-31T22:00Z", "day", [24, 23, 24]),
+        ("Europe/Paris", "2024-10-25T22:00Z", "2024-10-28T23:00Z", "day", [24, 25, 24]),
+        ("Europe/Paris", "2024-10-26T23:00Z", "2024-10-27T03:00Z", "hour", [1, 1, 1, 1]),
+        ("America/Santiago", "2024-09-07T04:00Z", "2024-09-10T03:00Z", "day", [24, 23, 24]),
+        ("Asia/Kathmandu", "2025-01-01T18:15Z", "2025-01-03T18:15Z", "day", [24, 24]),
+        ("Asia/Kathmandu", "2025-01-01T18:00Z", "2025-01-01T20:00Z", "hour", [0.25, 1, 0.75]),
+        ("Australia/Lord_Howe", "2024-10-05T14:30Z", "2024-10-05T17:00Z", "hour", [1, 0.5, 1]),
+    ],
+)
+def test_ticks_follow_the_zones_wall_clock(local, zone, start, end, group_by, lengths):
+    """With an event every quarter of an hour for each of 10 customers, a tick's count gives its length."""
+    api, quarter = local.api, 15 * 60 * 10**6
+    count = api.aggregator("count")
+    instants = range(parse(start) - quarter, parse(end) + quarter, quarter)
+    api.batch([event(f"{at} {n}", iso(at), f"c{n}") for at in instants for n in range(10)])
+    query = {"start_date": start, "end_date": end, "group_by": group_by, "timezone": zone}
+    assert list(ticks(api.usage(count, "c0", "/timeseries", **query)).values()) == [
+        4 * each for each in lengths
+    ]
+    assert list(ticks(api.across(count, "timeseries", **query)).values()) == [40 * each for each in lengths]

@@ -126,3 +126,9 @@ class Client:
 
     def price(self, sent, **query):
         return self.post("/v1/events/prices", sent, **query)
+
+    def listen(self, url="https://hooks.example/in", **fields):
+        return self.post("/v1/webhooks/endpoints", {"url": url, **fields})
+
+    def messages(self, **query):
+        return self.get("/v1/webhooks/messages", **query)["data"]

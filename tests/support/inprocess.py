@@ -3,10 +3,12 @@
 from dataclasses import replace
 
 import httpx
+import simplejson
 
 from meterline.auth import Scope, keys, workspaces
 from meterline.storage import Store
 from meterline.values.instants import parse
+from meterline.webhooks.sender import Answer
 from meterline_cli.local.gateway import HttpRequest
 from meterline_cli.local.invoke import invoke
 from meterline_cli.local.stack import LocalStack
@@ -81,12 +83,29 @@ class HookedStore(Store):
     write, update, transact, estimate = map(_hooked, ["write", "update", "transact", "estimate"])
 
 
+class FakeSender:
+    """Stands in for the network, so that no test can reach it."""
+
+    def __init__(self):
+        self.requests = []
+        self.answer = lambda url: Answer(200)
+
+    def __call__(self, url, headers, body):
+        self.requests.append((url, headers, body))
+        return self.answer(url)
+
+    def data(self, event_type="aggregator.threshold_crossed"):
+        bodies = (simplejson.loads(body, use_decimal=True) for _, _, body in self.requests)
+        return [each["data"] for each in bodies if each["event_type"] == event_type]
+
+
 class Harness:
     def __init__(self, engine, rate_limit=0):
         self.store = HookedStore(engine.store)
         self.hook = self.store.hook
         self.clock = self.store.clock
-        self.stack = LocalStack(replace(engine, store=self.store), rate_limit)
+        self.sender = FakeSender()
+        self.stack = LocalStack(replace(engine, store=self.store), rate_limit, self.sender)
         self.pumps = {pump.name: pump for pump in self.stack.pumps}
         self.automatic = True
         """Whether the pumps run to the end after each request."""

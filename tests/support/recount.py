@@ -1,7 +1,7 @@
 """The naive model that usage is compared with: a dictionary of events, recounted for every read."""
 
 from dataclasses import dataclass
-from decimal import Decimal
+from decimal import Context, Decimal
 
 
 @dataclass(frozen=True)
@@ -42,5 +42,12 @@ class Recount:
     def total(self, aggregator, start, end, customer=None):
         counted = self.counted(aggregator, start, end, customer)
         values = [Decimal(each.v) for each in counted if each.v != "x"]
-        total = len(counted) if aggregator["operation"] == "count" else sum(values)
+        total = {
+            "count": len(counted),
+            "sum": sum(values),
+            "max": max(values, default=0),
+            "min": min(values, default=0),
+            "average": Context(prec=38).divide(sum(values), len(values) or 1),
+            "latest": next(iter(values), 0),
+        }[aggregator["operation"]]
         return total if aggregator["allow_negative_values"] else max(total, 0)

@@ -68,3 +68,10 @@ def test_every_alarm_notifies_the_topic():
 def test_a_function_that_only_reads_cannot_write(function):
     actions = {action for each in statements(function) for action in each["Action"]}
     assert actions <= {"dynamodb:GetItem", "dynamodb:BatchGetItem", "dynamodb:Query"}
+
+
+def test_webhooks_have_a_dead_letter_queue_and_no_loopback_by_default():
+    queue = RESOURCES["DeliveryQueue"]
+    assert queue["RedrivePolicy"]["deadLetterTargetArn"] == {"Fn::GetAtt": "DeadLetters.Arn"}
+    assert queue["VisibilityTimeout"] >= 6 * template().functions["WebhooksFunction"].timeout
+    assert template().default("AllowLoopbackWebhooks") == "false"

@@ -1,0 +1,147 @@
+from meterline.clock import DAY
+from meterline.storage import Delete, Key, Table
+from tests.support.audits import audit
+from tests.support.client import event, where
+
+NOW = "2025-06-10"
+
+
+def limit(api, *values, operation="sum", **fields):
+    api.listen()
+    return api.aggregator(
+        operation, thresholds=[{"id": f"t{each}", "threshold_value": each} for each in values], **fields
+    )
+
+
+def crossed(stack):
+    return [(each["threshold"]["id"], each["total"]) for each in stack.sender.data()]
+
+
+def test_a_metered_threshold_is_announced_once_for_each_customer_and_period(stack, api):
+    total = limit(api, 8, 10)
+    api.send(event("a", v=7), event("b", v=1))
+    assert stack.sender.data() == [
+        {
+            "aggregator_id": total,
+            "customer_id": "acme",
+            "external_id": None,
+            "threshold": {"id": "t8", "name": None, "threshold_value": 8, "comparison_operator": "gte"},
+            "total": 8,
+            "period_start": "2025-01-01T00:00:00Z",
+            "period_end": "2025-02-01T00:00:00Z",
+        }
+    ]
+    assert [each["reached"] for each in api.usage(total)["thresholds"]] == [True, False]
+    api.erase("b")
+    api.send(event("c", v=2), event("d", "2025-02-01", v=8), event("e", customer="globex", v=8))
+    assert crossed(stack) == [("t8", 8)] * 3
+
+
+def test_a_licensed_threshold_is_announced_each_time(stack, api):
+    limit(api, 2, operation="count", type="licensed", where=where("gone", "isNull"))
+    api.send(event("a"), event("b"), event("c"), event("c", gone=True), event("b", gone=True), event("b"))
+    assert crossed(stack) == [("t2", 2)] * 2
+
+
+def test_a_lower_bound_is_announced_on_the_way_down_only(stack, api):
+    api.listen()
+    api.aggregator("latest", thresholds=[{"id": "low", "threshold_value": 5, "comparison_operator": "lt"}])
+    api.send(event("a", NOW, v=1), event("b", NOW, v=9), event("c", NOW, v=4))
+    assert crossed(stack) == [("low", 4)]
+
+
+def test_a_customers_names_count_together_and_registering_repeats_nothing(stack, api):
+    limit(api, 2, 5)
+    api.send(event("a", NOW, v=3))
+    customer = api.customer()
+    api.send(event("b", NOW, customer, v=2))
+    assert [(each["customer_id"], each["total"]) for each in stack.sender.data()] == [
+        ("acme", 3),
+        (customer, 5),
+    ]
+
+
+def test_gaining_an_external_id_can_cross_a_threshold(stack, api):
+    limit(api, 5)
+    customer = api.customer(None)
+    api.send(event("a", NOW, v=3), event("b", NOW, customer, v=2))
+    api.put(f"/v1/customers/{customer}", {"external_id": "acme"})
+    assert crossed(stack) == [("t5", 5)]
+
+
+def test_building_over_history_announces_only_the_current_period(stack, api):
+    api.send(event("past", v=100), event("now", NOW, v=50))
+    total = limit(api, 10)
+    api.send(event("late", v=1))
+    assert crossed(stack) == [("t10", 50)]
+    api.put(f"/v1/aggregators/{total}", {"thresholds": [{"id": "t10", "threshold_value": 60}]})
+    api.send(event("more", NOW, v=10))
+    assert crossed(stack) == [("t10", 50), ("t10", 60)]
+
+
+def test_two_workers_on_a_customers_two_names_announce_one_crossing(local):
+    api = local.api
+    limit(api, 2)
+    local.automatic = False
+    for calls in range(12):
+        api.send(
+            event(f"a{calls}", customer=api.customer(f"x{calls}"), v=1),
+            event(f"b{calls}", customer=f"x{calls}", v=1),
+        )
+        first, second = local.take_records()
+        local.hook.after_calls(calls, lambda second=second: local.deliver([second]))
+        local.deliver([first])
+        local.hook.before = None
+        local.deliver([second, first])
+    local.drain()
+    assert crossed(local) == [("t2", 2)] * 12
+
+
+def test_a_threshold_that_is_added_while_the_rollup_works_is_not_missed(local):
+    api = local.api
+    api.listen()
+    total, local.automatic = api.aggregator(), False
+    api.send(event("a", NOW, v=5))
+
+    def add_and_review_first(call, _):
+        if call == "transact":
+            local.hook.before = None
+            api.put(f"/v1/aggregators/{total}", {"thresholds": [{"id": "t", "threshold_value": 5}]})
+            local.drain("backfill")
+
+    local.hook.before = add_and_review_first
+    local.drain()
+    assert crossed(local) == [("t", 5)]
+
+
+def test_many_crossings_in_one_batch_are_all_announced(local):
+    limit(local.api, *range(1, 21), operation="count", type="licensed", where=where("on", "equals", True))
+    local.automatic = False
+    local.api.batch([event(n, on=True) for n in range(20)])
+    for flip in range(240):
+        local.api.send(event(0, on=bool(flip % 2)))
+    local.drain()
+    assert len(crossed(local)) == 20 + 120
+
+
+def test_the_audit_announces_a_lost_crossing_but_not_a_rebuilt_one(local):
+    api = local.api
+    api.send(event("history", v=100))
+    limit(api, 2)
+    limit(api, 3, operation="count", type="licensed")
+    api.send(event("a", NOW, v=2), event("b", NOW, v=0))
+    announced = len(crossed(local))
+    local.automatic = False
+    api.send(event("c", NOW, "globex", v=2))
+    local.take_records()
+    local.clock.sleep(20 * DAY)
+    for item in [item for page in local.store.pages(Table.USAGE) for item in page]:
+        local.store.write(Delete(Key(Table.USAGE, item["pk"], item["sk"])))
+    audit(local, repair=True)
+    local.take_records("outbox")
+    audit(local, repair=True)
+    local.drain()
+    assert {(each["customer_id"], each["total"]) for each in local.sender.data()[announced:]} == {
+        ("globex", 2)
+    }
+    assert len(api.messages()) == 3
