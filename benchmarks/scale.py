@@ -40,20 +40,20 @@ class Loaded:
 def run() -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as folder:
         small, large = (_load(Path(folder, str(size)), size) for size in SIZES)
-        yield _growth(
+        yield growth(
             "Local stack, time for each event",
             small.microseconds_an_event,
             large.microseconds_an_event,
             "µs",
             1.5,
         )
-        yield _growth("Local stack, peak memory", small.peak_mb, large.peak_mb, "MB", 1.5)
+        yield growth("Local stack, peak memory", small.peak_mb, large.peak_mb, "MB", 1.5)
         yield from _reads(small, large)
         yield from _simulation(small, large)
         yield _backtest(Path(folder, "customers"))
 
 
-def _growth(name: str, small: float, large: float, unit: str, limit: float) -> Figure:
+def growth(name: str, small: float, large: float, unit: str, limit: float) -> Figure:
     detail = f"{large:.1f} against {small:.1f} {unit}"
     return Figure(f"{name}, 1,000,000 against 100,000", large / small, detail, at_most=limit)
 
@@ -88,7 +88,7 @@ def _reads(small: Loaded, large: Loaded) -> Iterator[Figure]:
         for each in (small, large)
     ]
     less, more = _milliseconds(small.rig.prepared("GET", paths[0]), large.rig.prepared("GET", paths[1]))
-    yield _growth("A month that starts mid-minute", less, more, "ms", 2)
+    yield growth("A month that starts mid-minute", less, more, "ms", 2)
     start, end, began = parse(START), parse(END), time.perf_counter()
     contents = (
         event_from(item).content for page in large.rig.engine.store.pages(Table.EVENTS) for item in page
@@ -113,7 +113,7 @@ def _simulation(small: Loaded, large: Loaded) -> Iterator[Figure]:
         {**generated(7), "timestamp": "2025-01-20", "record": {"context": 5}},
     )
     less, more = _milliseconds(small.rig.prepared(*request), large.rig.prepared(*request))
-    yield _growth("A simulation", less, more, "ms", 2)
+    yield growth("A simulation", less, more, "ms", 2)
     store = HookedStore(large.rig.engine.store)
     assert Rig(replace(large.rig.engine, store=store)).call(*request)["result"][0]["total_amount"] == 10
     yield Figure(

@@ -1,5 +1,6 @@
 """The `meterline` command."""
 
+import io
 import sqlite3
 import sys
 
@@ -7,7 +8,7 @@ import typer
 from botocore.exceptions import BotoCoreError, ClientError
 
 from meterline.errors import ApiError
-from meterline_cli.commands import audit, keys, restore, serve, workspaces
+from meterline_cli.commands import audit, export, import_file, keys, restore, serve, usage, workspaces
 from meterline_cli.output import note, printable
 
 app = typer.Typer(
@@ -17,6 +18,9 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 app.command()(serve.serve)
+app.command("import")(import_file.import_file)
+app.command()(export.export)
+app.command()(usage.usage)
 app.command()(audit.audit)
 app.command()(restore.restore)
 app.add_typer(keys.app, name="keys")
@@ -24,6 +28,9 @@ app.add_typer(workspaces.app, name="workspaces")
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Whatever the locale, a pipe gets UTF-8, and a terminal that cannot show a name gets escapes.
+        sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
     try:
         app()
     except (ApiError, BotoCoreError, ClientError, OSError, sqlite3.DatabaseError) as error:

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Iterable, Sequence
+from decimal import Decimal
 
 from rich.console import Console
 from rich.progress import Progress
@@ -19,11 +20,14 @@ def note(message: str) -> None:
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    table = Table(box=None, pad_edge=False)
-    for heading in headings:
-        table.add_column(heading, overflow="fold")
+    """Decimals are written in full and to the right."""
+    rows, table = list(rows), Table(box=None, pad_edge=False)
+    for at, heading in enumerate(headings):
+        numeric = bool(rows) and isinstance(rows[0][at], Decimal)
+        table.add_column(heading, overflow="fold", justify="right" if numeric else "left")
     for row in rows:
-        table.add_row(*(Text("" if cell is None else printable(cell)) for cell in row))
+        cells = (f"{cell:,f}" if isinstance(cell, Decimal) else "" if cell is None else cell for cell in row)
+        table.add_row(*(Text(printable(cell)) for cell in cells))
     Console(width=None if sys.stdout.isatty() else 1000).print(table)
 
 

@@ -38,7 +38,7 @@ def eventually(read, expected, seconds=60):
     deadline = time.monotonic() + seconds
     while (found := read()) != expected and time.monotonic() < deadline:
         time.sleep(0.05)
-    assert found == expected
+    assert found == expected, f"{found!r:.3000} is not {expected!r:.3000}"
 
 
 def body_of(response):

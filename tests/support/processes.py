@@ -25,6 +25,10 @@ def meterline(*arguments, status=0, env=None, command=COMMAND):
     return done
 
 
+def signed_in(url, key):
+    return {"METERLINE_URL": url, "METERLINE_API_KEY": key}
+
+
 def connect(url, key, **headers):
     headers = {"Authorization": f"Bearer {key}", **headers}
     return Client(httpx.Client(base_url=url, headers=headers, timeout=60, trust_env=False))

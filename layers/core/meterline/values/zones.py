@@ -15,10 +15,10 @@ def _names() -> frozenset[str]:
     return frozenset(available_timezones() - {"localtime"})
 
 
-def _known(name: str) -> str:
+def known_zone(name: str) -> str:
     if name != "UTC" and name not in _names():
         raise Refused(f"{quoted(name)} is not a time zone; use an IANA name such as Europe/Paris")
     return name
 
 
-ZoneName = Annotated[Identifier, AfterValidator(_known)]
+ZoneName = Annotated[Identifier, AfterValidator(known_zone)]

@@ -1,0 +1,90 @@
+"""`meterline export`."""
+
+import codecs
+import csv
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import nullcontext
+from pathlib import Path
+from typing import IO, Annotated, Any, Literal
+
+import typer
+
+from meterline.values import exact_json
+from meterline.values.instants import iso
+from meterline_cli.dates import End, Start, instant
+from meterline_cli.files.cells import cell_for
+from meterline_cli.files.rows import RECORD_PREFIX
+from meterline_cli.output import note, progress_bar
+from meterline_cli.remote import DEFAULT_URL, Remote, Url
+
+
+def export(
+    event_type: Annotated[
+        list[str] | None, typer.Option(help="Repeat for several.", show_default="all")
+    ] = None,
+    customer: Annotated[str | None, typer.Option(help="Only this customer's events.")] = None,
+    start: Start = None,
+    end: End = None,
+    format: Annotated[
+        Literal["csv", "jsonl"] | None, typer.Option(show_default="by the file's name, else csv")
+    ] = None,
+    output: Annotated[Path | None, typer.Option("--output", "-o", show_default="standard output")] = None,
+    url: Url = DEFAULT_URL,
+) -> None:
+    """Write events in the format that `meterline import` reads."""
+    remote, until = Remote(url), instant(end, "--to")
+    query = {
+        "customer_id": customer,
+        "timestamp_gte": start,
+        "timestamp_lte": None if until is None else iso(until - 1),
+    }
+    instant(start, "--from")
+    keys, count = {"id": None}, 0
+    # The header needs every key, and an export that fails should leave no half of a file.
+    with tempfile.TemporaryFile() as spool, progress_bar() as bar:
+        task = bar.add_task("Exporting", total=None)
+        for kind in event_type or list(remote.each("/v1/event-types")):
+            for event in _events(remote, kind, query):
+                keys.update(dict.fromkeys(event["record"]))
+                spool.write(exact_json.dumps(event).encode() + b"\n")
+                bar.update(task, description=f"Exporting, {(count := count + 1):,} events")
+        bar.stop()
+        spool.seek(0)
+        as_lines = format == "jsonl" or (not format and output and output.suffix in (".jsonl", ".ndjson"))
+        with output.open("wb") if output else nullcontext(sys.stdout.buffer) as target:
+            if as_lines:
+                shutil.copyfileobj(spool, target)
+            else:
+                _write_csv(spool, list(keys), target, marked=bool(output))
+    note(f"{count:,} events exported.")
+
+
+def _events(remote: Remote, event_type: str, query: dict[str, str | None]) -> Iterator[dict[str, Any]]:
+    """Oldest first: a replacement only moves an event later, so none is missed while this runs."""
+    cursor = None
+    while True:
+        page = remote.get("/v1/events", event_type=event_type, order="asc", take=100, cursor=cursor, **query)
+        for event in page["data"]:
+            yield {name: event[name] for name in ("timestamp", "event_type", "customer_id", "record")}
+        if not (cursor := page["next_cursor"]):
+            return
+
+
+def _write_csv(spool: IO[bytes], keys: list[str], target: IO[bytes], marked: bool) -> None:
+    """A file gets a byte-order mark, without which Excel takes it for a code page."""
+    writer = csv.writer(codecs.getwriter("utf-8-sig" if marked else "utf-8")(target))
+    writer.writerow(
+        ["timestamp", "event_type", "customer_id", *(RECORD_PREFIX + cell_for(key) for key in keys)]
+    )
+    for line in spool:
+        event = exact_json.loads(line.decode())
+        values = [
+            event["timestamp"],
+            event["event_type"],
+            event["customer_id"],
+            *map(event["record"].get, keys),
+        ]
+        writer.writerow(map(cell_for, values))

@@ -1,0 +1,24 @@
+"""What the user has said about a file."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+DecimalMark = Literal["point", "comma"]
+DateOrder = Literal["dmy", "mdy"]
+
+
+@dataclass(frozen=True)
+class Options:
+    event_type: str | None = None
+    customer: str | None = None
+    customer_column: str | None = None
+    id_column: str | None = None
+    make_ids: bool = False
+    timestamp_column: str | None = None
+    columns: tuple[str, ...] | None = None
+    text_columns: tuple[str, ...] = ()
+    encoding: str | None = None
+    decimal: DecimalMark | None = None
+    date_order: DateOrder | None = None
+    timezone: str = "UTC"
+    epoch_seconds: bool = False

@@ -1,0 +1,91 @@
+"""Sending a file's events in batches, and keeping the rows that are refused."""
+
+import csv
+import io
+from pathlib import Path
+from typing import Any, Self, TextIO
+
+from pydantic import ValidationError
+
+from meterline.auth import Caller
+from meterline.clock import SystemClock
+from meterline.errors import Invalid
+from meterline.events.batch import MAX_EVENTS
+from meterline.events.schema import SentEvent, accept
+from meterline.http.body import MAX_BODY_BYTES
+from meterline.values import exact_json
+from meterline.values.fields import as_invalid
+from meterline_cli.files.cells import cell_for
+from meterline_cli.files.rows import FileRow
+from meterline_cli.remote import Failed, Remote
+
+_ANYONE = Caller("", frozenset())
+
+
+class Refusals:
+    """The file is made only if there is something to put in it."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.count = 0
+        self.first: list[str] = []
+        self._file: TextIO | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._file:
+            self._file.close()
+
+    def add(self, row: FileRow, cause: str) -> None:
+        if not self._file:
+            self._file = self.path.open("w", encoding="utf-8-sig", errors="backslashreplace", newline="")
+            csv.writer(self._file).writerow(["line", "cause", "row"])
+        csv.writer(text := io.StringIO(), lineterminator="").writerow(row.cells)
+        csv.writer(self._file).writerow([row.line, cell_for(cause), cell_for(text.getvalue())])
+        self.count += 1
+        if len(self.first) < 5:
+            self.first.append(f"line {row.line}: {cause}")
+
+
+class Upload:
+    def __init__(self, remote: Remote | None, refusals: Refusals) -> None:
+        """Without a remote, events are only checked."""
+        self.accepted = 0
+        self._remote = remote
+        self._refusals = refusals
+        self._now = SystemClock().now()
+        self._batch: list[tuple[FileRow, bytes]] = []
+        self._size = 1
+
+    def add(self, row: FileRow, event: dict[str, Any]) -> None:
+        try:
+            accept(SentEvent.model_validate(event), _ANYONE, self._now)
+        except (ValidationError, Invalid) as error:
+            self._refusals.add(row, str(as_invalid(error) if isinstance(error, ValidationError) else error))
+            return
+        data = exact_json.dumps(event).encode()
+        if len(self._batch) == MAX_EVENTS or self._size + len(data) + 1 > MAX_BODY_BYTES:
+            self.flush()
+        self._batch.append((row, data))
+        self._size += len(data) + 1
+
+    def flush(self) -> None:
+        batch, self._batch, self._size = self._batch, [], 1
+        failures = self._send(self._remote, [data for _, data in batch]) if self._remote and batch else {}
+        for index, cause in failures.items():
+            self._refusals.add(batch[index][0], cause)
+        self.accepted += len(batch) - len(failures)
+
+    @staticmethod
+    def _send(remote: Remote, events: list[bytes]) -> dict[int, str]:
+        try:
+            reply = remote.post("/v1/events/batch", b"[" + b",".join(events) + b"]")
+        except Failed as failed:
+            # A batch without any valid event is a 400, with one error for each.
+            places = [each["path"].partition(".") for each in failed.errors]
+            if [place[0] for place in places] != [str(index) for index in range(len(events))]:
+                raise
+            return {at: f"{places[at][2]}: {each['message']}" for at, each in enumerate(failed.errors)}
+        return {each["index"]: each["error"] for each in reply["events_failed"]}

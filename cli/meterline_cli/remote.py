@@ -1,0 +1,94 @@
+"""The HTTP API, for the commands that go through it."""
+
+import os
+import time
+from collections.abc import Iterator
+from typing import Annotated, Any
+from urllib.parse import quote
+
+import httpx
+import typer
+
+from meterline.errors import ApiError, Invalid
+from meterline.values import exact_json
+from meterline_cli.output import note, printable
+
+DEFAULT_URL = "http://127.0.0.1:8080"
+PATIENCE_SECONDS = 900
+_CONNECTION_TRIES = 4
+
+Url = Annotated[str, typer.Option("--url", envvar="METERLINE_URL", help="The API's base URL.")]
+
+
+class Failed(ApiError):
+    def __init__(self, status: int, message: str, errors: list[dict[str, str]]) -> None:
+        super().__init__(message)
+        self.status = status
+        self.errors = errors
+
+
+def segment(text: str) -> str:
+    """Dots are escaped too, or a customer called `..` would be read as a step up."""
+    return quote(text, safe="").replace(".", "%2E")
+
+
+class Remote:
+    def __init__(self, url: str) -> None:
+        key = os.environ.get("METERLINE_API_KEY", "").strip()
+        if not (key and key.isascii() and key.isprintable()):
+            raise Invalid("METERLINE_API_KEY", "must be set to an API key; `meterline keys create` makes one")
+        if not url.startswith(("http://", "https://")):
+            raise Invalid("METERLINE_URL", "must start with http:// or https://")
+        self._url = url
+        self._http = httpx.Client(base_url=url, headers={"Authorization": f"Bearer {key}"}, timeout=60)
+
+    def get(self, path: str, **query: object) -> Any:
+        return self._call(
+            "GET", path, params={name: str(value) for name, value in query.items() if value is not None}
+        )
+
+    def post(self, path: str, body: bytes) -> Any:
+        return self._call("POST", path, content=body, headers={"Content-Type": "application/json"})
+
+    def each(self, path: str, **query: object) -> Iterator[Any]:
+        """Every item of a list that is paged by `take` and `skip`."""
+        skip = 0
+        while True:
+            page = self.get(path, **query, take=100, skip=skip)
+            yield from page["data"]
+            if (skip := skip + 100) >= page["meta"]["total"]:
+                return
+
+    def _call(self, method: str, path: str, **request: Any) -> Any:
+        """Every request that the commands make is safe to repeat."""
+        waited = broken = 0
+        while True:
+            try:
+                reply = self._http.request(method, path, **request)
+            except httpx.TransportError as error:
+                if (broken := broken + 1) == _CONNECTION_TRIES:
+                    raise Failed(0, f"Cannot reach {self._url} ({error}); check METERLINE_URL", []) from None
+                time.sleep(broken)
+                continue
+            body = _parsed(reply)
+            if reply.is_success and body is not None:
+                return body
+            body = body if isinstance(body, dict) else {}
+            message = body.get(
+                "message", f"{self._url} answered {reply.status_code}, and not as Meterline does"
+            )
+            if reply.status_code not in (429, 502, 503, 504) or waited > PATIENCE_SECONDS:
+                raise Failed(reply.status_code, message, body.get("errors", []))
+            after = reply.headers.get("Retry-After", "")
+            pause = min(max(int(after), 1), 60) if after.isdecimal() else 2
+            if not waited and reply.status_code != 429:
+                note(f"Waiting: {printable(message)}")
+            time.sleep(pause)
+            waited += pause
+
+
+def _parsed(reply: httpx.Response) -> Any:
+    try:
+        return exact_json.loads(reply.text)
+    except ValueError:
+        return None

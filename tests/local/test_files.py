@@ -1,0 +1,225 @@
+"""`meterline import`, `export` and `usage`, against a running stack."""
+
+import csv
+import io
+import json
+import secrets
+from decimal import Decimal
+
+import httpx
+import pytest
+
+from meterline.auth import Scope, keys, workspaces
+from meterline.clock import SystemClock
+from meterline_cli.local.engines import folder_engine
+from tests.support.client import event, eventually, where
+from tests.support.processes import Server, connect, meterline, signed_in
+from tests.support.proxy import Proxy
+from tests.support.public_data import path_of
+
+HEADER = "timestamp,event_type,customer_id,record/id,record/v\n"
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    with Server(tmp_path_factory.mktemp("data"), "--rate-limit", 0) as running:
+        yield running
+
+
+@pytest.fixture
+def workspace(server, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def create(**settings):
+        store, name, key = (
+            folder_engine(server.data, SystemClock()).store,
+            secrets.token_hex(4),
+            keys.new_secret(),
+        )
+        keys.register(store, workspaces.create(store, name, **settings).name, key, [Scope.ADMIN])
+        store.close()
+        api = connect(server.url, key)
+        api.key = key
+        api.run = lambda *arguments, **options: meterline(
+            *arguments, env=signed_in(server.url, key), **options
+        )
+        return api
+
+    return create
+
+
+@pytest.fixture
+def api(workspace):
+    return workspace()
+
+
+def total(api, aggregator):
+    return api.across(aggregator, "timeseries")["total"]
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [("code", [8819, 18_059_974, 245_896, 7437]), ("conv", [19_366, 22_361_870, 4_088_665])],
+)
+def test_an_azure_trace_imports_with_flags_alone_and_again_without_change(api, name, expected):
+    path = path_of(f"AzureLLMInferenceTrace_{name}.csv")
+    measures = [
+        ("count", None),
+        ("sum", "ContextTokens"),
+        ("sum", "GeneratedTokens"),
+        ("max", "ContextTokens"),
+    ]
+    aggregators = [
+        api.aggregator(operation, property=property) for operation, property in measures[: len(expected)]
+    ]
+    for _ in range(2):
+        done = api.run("import", path, "--event-type", "call", "--customer", "azure")
+        assert "Ids are made" in done.stderr
+        assert done.stdout == f"{expected[0]:,} events imported. 0 rows refused.\n"
+    api.send(event("last", "1999-01-01"))
+    eventually(lambda: api.total(aggregators[0], start_date="1999-01-01"), 1)
+    eventually(lambda: [total(api, each) for each in aggregators], expected)
+
+
+def test_the_focus_sample_imports_to_the_last_digit(api):
+    sums = [
+        api.aggregator(property=name, allow_negative_values=True)
+        for name in ("BilledCost", "ConsumedQuantity")
+    ]
+    command = ["import", path_of("focus_sample.csv"), "--event-type", "call"]
+    command += ["--customer-column", "SubAccountId", "--timestamp-column", "ChargePeriodStart"]
+    assert "--columns" in api.run(*command, status=2).stderr
+    api.run(*command, "--columns", "BilledCost,ConsumedQuantity")
+    eventually(
+        lambda: [total(api, each) for each in sums],
+        [Decimal("20.52022672899"), Decimal("13438.712904456820057")],
+    )
+    assert api.across(sums[0], "group-by-customer")["meta"]["total"] == 73
+
+
+def test_refused_rows_go_to_a_file_and_the_rest_go_in(workspace, tmp_path):
+    api = workspace(personal_data="reject")
+    count, rows = (
+        api.aggregator("count"),
+        ["2025-01-01,call,acme,a,1", "=cmd(),call,acme,b,1", "", "2099-01-01,call,acme,c,1"],
+    )
+    (tmp_path / "in.csv").write_text(HEADER + "\n".join([*rows, "2025-01-01,call,acme,d,jo@example.com"]))
+    assert (
+        "2 events are valid; nothing was sent" in meterline("import", "in.csv", "--dry-run", status=1).stdout
+    )
+    assert api.get("/v1/events", event_type="call", record_id__in="a")["data"] == []
+    assert api.run("import", "in.csv", status=1).stdout == "1 events imported. 3 rows refused.\n"
+    with (tmp_path / "in.csv.refused.csv").open(encoding="utf-8-sig") as file:
+        refused = list(csv.DictReader(file))
+    assert [(each["line"], each["cause"].partition(":")[0]) for each in refused] == [
+        ("3", "timestamp"),
+        ("5", "timestamp"),
+        ("6", "record.v"),
+    ]
+    assert refused[0]["row"].startswith("'=")
+    eventually(lambda: total(api, count), 1)
+    (tmp_path / "in.csv").write_text(HEADER + "2025-01-01,call,acme,d,jo@example.com")
+    assert "line 2: record.v" in api.run("import", "in.csv", status=1).stderr
+
+
+def test_batches_fit_the_body_limit_and_wait_out_429_and_503(server, api, tmp_path):
+    count, sizes = api.aggregator("count"), []
+    (tmp_path / "in.csv").write_text(
+        HEADER + "".join(f"2025-01-01,call,acme,{n},{'é' * 10_000}\n" for n in range(300))
+    )
+
+    def refuse_twice(method, body):
+        if method == "POST":
+            sizes.append(len(body))
+            if len(sizes) <= 2:
+                return httpx.Response(
+                    [429, 503][len(sizes) - 1], headers={"Retry-After": "1"}, json={"message": "Wait"}
+                )
+        return None
+
+    with Proxy(server.url, intercept=refuse_twice) as proxy:
+        meterline("import", "in.csv", env=signed_in(proxy.url, api.key))
+    assert len(sizes) == 4
+    assert 4 * 2**20 - 30_000 < sizes[0] <= 4 * 2**20
+    eventually(lambda: total(api, count), 300)
+
+
+@pytest.mark.parametrize("name", ["out.csv", "out.jsonl"])
+def test_an_export_comes_back_as_it_was(workspace, tmp_path, name):
+    awkward = [
+        "=1+1",
+        "-5",
+        "007",
+        "1,234",
+        " x ",
+        "NULL",
+        "",
+        "true",
+        "'=x",
+        "a\r\nb",
+        'q"q',
+        "é😀",
+        "1.2E+11",
+    ]
+    values = [*awkward, True, -3, Decimal("1.234"), Decimal("1e-40"), ["eu", 1, None]]
+    events = [event(f"v{n}", "2025-01-01T00:00:00.000001Z", v=value) for n, value in enumerate(values)]
+    events += [event(text, customer=text, event_type="=x", **{text: 1}) for text in awkward if text]
+    events += [event(f"k{n}", **{f"key{n % 30}": n}) for n in range(120)]
+    source, copy = workspace(), workspace()
+    filtered = [
+        api.aggregator(where=where("v", "notIn", ["007", "true"]), allow_negative_values=True)
+        for api in (source, copy)
+    ]
+
+    def lines(api):
+        return api.run("export", "--format", "jsonl").stdout.splitlines()
+
+    source.batch(events)
+    eventually(lambda: len(lines(source)), len(events))
+    source.run("export", "--output", name)
+    copy.run("import", name)
+    eventually(lambda: lines(copy), lines(source))
+    assert total(copy, filtered[1]) == total(source, filtered[0]) != 0
+    if name == "out.csv":
+        with (tmp_path / name).open(encoding="utf-8-sig", newline="") as file:
+            assert {cell for row in csv.reader(file) for cell in row if cell.startswith(tuple("=+-@"))} == {
+                "-3"
+            }
+
+
+def test_usage_as_a_table_csv_or_json(api):
+    tokens = api.aggregator(name="Tokens", unit_name="tokens")
+    api.send(
+        event("a", customer="=evil\x1b[2J", v=Decimal("12345678901234567890.1")),
+        event("b", customer="..", v=2),
+    )
+    eventually(lambda: api.across(tokens, "group-by-customer")["meta"]["total"], 2)
+    dates = ["--from", "2025-01-01", "--to", "2025-02-01"]
+    table = api.run("usage", *dates).stdout
+    assert "12,345,678,901,234,567,890.1" in table
+    assert "\x1b" not in table
+    first, _ = csv.DictReader(io.StringIO(api.run("usage", *dates, "--format", "csv").stdout))
+    assert (first["customer_id"][:2], first["total"]) == ("'=", "12345678901234567890.1")
+    ticks = api.run(
+        "usage",
+        *dates,
+        "--customer",
+        "..",
+        "--aggregator",
+        "Tokens",
+        "--group-by",
+        "month",
+        "--format",
+        "json",
+    )
+    assert [(each["tick"], each["total"]) for each in json.loads(ticks.stdout)] == [
+        ("2025-01-01T00:00:00Z", 2)
+    ]
+    assert "no usage" in api.run("usage").stderr
+
+
+def test_mistakes_are_named(server, api):
+    assert "METERLINE_API_KEY" in meterline("usage", env=signed_in(server.url, ""), status=2).stderr
+    assert "API key" in meterline("export", env=signed_in(server.url, "wrong"), status=2).stderr
+    assert "nothing.csv" in api.run("import", "nothing.csv", status=2).stderr
+    assert "--from" in api.run("usage", "--from", "03/04/2025", status=2).stderr

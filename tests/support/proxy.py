@@ -1,0 +1,46 @@
+"""A loopback proxy in front of a stack that a test has started."""
+
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import httpx
+
+
+class Proxy:
+    """Serves the stack under a stage prefix, adds headers, and can answer in its place."""
+
+    def __init__(self, url, headers=None, intercept=lambda method, body: None):
+        client = httpx.Client(headers=headers, timeout=60, trust_env=False)
+
+        class Handler(BaseHTTPRequestHandler):
+            def forward(self):
+                body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+                if not self.path.startswith("/live/"):
+                    reply = httpx.Response(403, json={"message": "Forbidden"})
+                elif not (reply := intercept(self.command, body)):
+                    sent = {name: value for name, value in self.headers.items() if name != "Host"}
+                    reply = client.request(
+                        self.command, url + self.path.removeprefix("/live"), content=body, headers=sent
+                    )
+                self.send_response(reply.status_code)
+                for name in {"content-type", "content-security-policy", "retry-after"} & set(reply.headers):
+                    self.send_header(name, reply.headers[name])
+                self.end_headers()
+                self.wfile.write(reply.content)
+
+            do_GET = do_POST = do_PUT = do_DELETE = forward
+
+            def log_message(self, *_):
+                pass
+
+        ThreadingHTTPServer.request_queue_size = 64
+        self._server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
+        self.url = f"http://127.0.0.1:{self._server.server_port}/live"
+        threading.Thread(target=self._server.serve_forever, args=[0.02], daemon=True).start()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self._server.shutdown()
+        self._server.server_close()
