@@ -6,7 +6,7 @@ TOOLS := .tools/sam/done .tools/ministack/done
 # The functions are built for Python 3.13. Under pyenv it need not be the active version.
 PYTHON313 ?= $(firstword $(wildcard $(shell pyenv root 2>/dev/null)/versions/3.13*/bin/python3.13) python3.13)
 
-.PHONY: run test lint e2e fuzz bench install-test openapi
+.PHONY: run test lint e2e fuzz browser-test bench install-test openapi
 
 run: .venv/run.done ## Serve the demo
 	@$(BIN)/meterline serve --demo --data .meterline/demo --api-key demo-key --port $(PORT)
@@ -22,6 +22,9 @@ lint: .venv/dev.done ## Check style, types and the template
 
 e2e: .venv/dev.done $(TOOLS) ## Build, deploy to an emulator of AWS, and test that
 	$(BIN)/pytest --deployed tests/blackbox tests/e2e
+
+browser-test: .venv/dev.done .venv/browser.done ## Drive the console in headless Chromium, from the path or CHROMIUM
+	$(BIN)/pytest tests/browser
 
 fuzz: .venv/dev.done ## Send requests generated from the OpenAPI file to the local stack
 	$(BIN)/pytest tests/fuzz

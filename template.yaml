@@ -199,6 +199,18 @@ Resources:
           Type: Api
           Properties: {RestApiId: !Ref Api, Method: get, Path: /openapi.json, Auth: {Authorizer: NONE, ApiKeyRequired: false}}
 
+  ConsoleFunction:
+    Type: AWS::Serverless::Function
+    Properties:
+      CodeUri: functions/console
+      Events:
+        Page:
+          Type: Api
+          Properties: {RestApiId: !Ref Api, Method: get, Path: /console, Auth: {Authorizer: NONE, ApiKeyRequired: false}}
+        File:
+          Type: Api
+          Properties: {RestApiId: !Ref Api, Method: get, Path: "/console/{file}", Auth: {Authorizer: NONE, ApiKeyRequired: false}}
+
   IngestFunction:
     Type: AWS::Serverless::Function
     Properties:
@@ -693,6 +705,8 @@ Outputs:
   Url:
     Description: The base URL of the API
     Value: !Sub "https://${Api}.execute-api.${AWS::Region}.${AWS::URLSuffix}/live"
+  Console:
+    Value: !Sub "https://${Api}.execute-api.${AWS::Region}.${AWS::URLSuffix}/live/console"
   ApiId: {Value: !Ref Api}
   Stage: {Value: live}
   UsagePlanId: {Value: !Ref UsagePlan}

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Literal
 
-from meterline.http.api import Api
+from meterline.http.api import Api, Visit
 from meterline.http.replies import Reply, json_reply
 from meterline.values.fields import Model
 
@@ -15,12 +15,12 @@ class Health(Model):
 
 
 @handler.route("GET", "/health", scope=None)
-def get_health() -> Health:
+def get_health(visit: Visit) -> Health:
     """Answers while the API is up."""
     return Health()
 
 
 @handler.route("GET", "/openapi.json", scope=None)
-def get_openapi() -> Reply:
+def get_openapi(visit: Visit) -> Reply:
     """This description of the API."""
     return json_reply(200, Path(__file__).with_name("openapi.json").read_text(encoding="utf-8"))

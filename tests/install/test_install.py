@@ -29,3 +29,4 @@ def test_an_installed_meterline_ingests_and_reports(tmp_path, source):
         server.api.send(event("a", v=2))
         eventually(lambda: server.api.total(total), 2)
         assert server.api.get("/openapi.json")["info"]["title"] == "Meterline"
+        assert server.api.raw("GET", "/console/main.js").status_code == 200

@@ -2,6 +2,7 @@
 
 import shlex
 from typing import Annotated
+from urllib.parse import quote
 
 import typer
 
@@ -44,6 +45,7 @@ def serve(
     url = f"http://{HOST}:{server.effective_port}"
     print(f"Meterline is running at {url}")
     print(f"API key: {key}" if key else "Use a key that you have, or make one with `meterline keys create`.")
+    print(f"Console: {url}/console" + (f"#key={quote(key, safe='')}" if key else ""))
     if demo:
         print("\nThe customers and events in this demo are generated sample data.")
     print(_examples(url, key or "$METERLINE_API_KEY", clock.now()) if demo else "", flush=True)

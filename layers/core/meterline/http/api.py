@@ -52,11 +52,19 @@ class Request:
 
 
 @dataclass(frozen=True)
+class Visit:
+    """A request to a public route."""
+
+    path: str
+    parameters: Mapping[str, str]
+
+
+@dataclass(frozen=True)
 class Route:
     method: str
     path: str
     scope: Scope | None
-    """None makes the route public; its function then takes no request."""
+    """None makes the route public; its function then takes a `Visit`."""
     status: int
     function: Callable[..., Any]
 
@@ -82,7 +90,11 @@ class Route:
 
     def answer(self, event: Mapping[str, Any], context: LambdaContext) -> Reply:
         if self.scope is None:
-            return self._reply(self.function())
+            return self._reply(
+                self.function(
+                    Visit(event["requestContext"].get("path", ""), event.get("pathParameters") or {})
+                )
+            )
         caller = Caller.from_context(event["requestContext"].get("authorizer") or {})
         # The gateway reuses a cached policy on every route, so scopes can only be checked here.
         if not caller.may(self.scope):

@@ -1,0 +1,106 @@
+// Creating and editing an aggregator.
+
+import { status } from "./aggregators.js";
+import { all, call, get, path, post } from "./api.js";
+import { announce, button, card, h, heading, loading, submit } from "./dom.js";
+import { typed } from "./exact.js";
+import { filterBuilder } from "./filter-builder.js";
+import { checkbox, confirm, field, form, input, select } from "./forms.js";
+import { rowList } from "./rows.js";
+import { go, link } from "./view.js";
+
+const OPERATIONS = Object.entries({ count: "Count", sum: "Sum", max: "Highest", min: "Lowest", average: "Average", latest: "Latest" });
+const TYPES = Object.entries({ metered: "Metered: events in a period", licensed: "Licensed: current records, such as seats" });
+const COMPARISONS = Object.entries({ gte: "reaches", gt: "goes above", lte: "falls to", lt: "falls below" });
+const PERIODS = Object.entries({ days: "Days", weeks: "Weeks", months: "Months", years: "Years" });
+
+export function aggregatorPage({ id }) {
+  return [
+    heading(id ? "Edit aggregator" : "New aggregator"),
+    loading(async () => editor(...(await Promise.all([id ? get(path`v1/aggregators/${id}`) : {}, all("v1/event-types")])))),
+  ];
+}
+
+function editor(old, eventTypes) {
+  const filter = filterBuilder(old.where);
+  const thresholds = rowList("threshold", (old.thresholds ?? []).map(threshold));
+  const operation = select("operation", OPERATIONS, old.operation);
+  const property = input("property", old.property, { required: true });
+  const follow = () => (property.disabled = operation.value === "count");
+  operation.addEventListener("change", follow);
+  follow();
+
+  async function save(values) {
+    const body = {
+      ...Object.fromEntries(Object.entries(values).map(([name, value]) => [name, value.trim() || null])),
+      property: values.property?.trim() ?? null,
+      where: filter.read(),
+      thresholds: thresholds.read(),
+      default_interval_count: typed(values.default_interval_count, "Period length"),
+      allow_negative_values: "allow_negative_values" in values,
+      aggregate_on_customers_enabled: "aggregate_on_customers_enabled" in values,
+    };
+    await (old.id ? call("PUT", path`v1/aggregators/${old.id}`, { body }) : post("v1/aggregators", body));
+    announce("The aggregator was saved.");
+    go("aggregators");
+  }
+
+  async function remove() {
+    await call("DELETE", path`v1/aggregators/${old.id}`);
+    announce("The aggregator was deleted.");
+    go("aggregators");
+  }
+
+  return form(
+    "stack.narrow",
+    save,
+    old.id && h("p.note", {}, status(old), " A new filter or operation changes usage and charges for past periods too."),
+    card(
+      "What it measures",
+      h(
+        "div.grid",
+        {},
+        field("Name", input("name", old.name, { required: true })),
+        field("Unit", input("unit_name", old.unit_name, { placeholder: "calls, GB, seats" })),
+        field("Event type", input("entity", old.entity, { required: true, list: "event-types" })),
+        field("Type", select("type", TYPES, old.type)),
+        field("Operation", operation),
+        field("Property", property),
+      ),
+      h("datalist", { id: "event-types" }, eventTypes.map((each) => h("option", { value: each }))),
+      field("Description", input("description", old.description)),
+      checkbox("allow_negative_values", "Allow a total below zero", old.allow_negative_values),
+      checkbox("aggregate_on_customers_enabled", "List it for every customer, even at zero", old.aggregate_on_customers_enabled),
+    ),
+    card("Filter", h("p.note", {}, "Without conditions, every event of the type counts."), filter.parts),
+    card(
+      "Thresholds",
+      h("p.note", {}, "Judged for each customer and period. Crossing one sends a webhook."),
+      h(
+        "div.grid",
+        {},
+        field("Period length", input("default_interval_count", old.default_interval_count ?? 1, { inputmode: "numeric" })),
+        field("Period unit", select("default_interval_period", PERIODS, old.default_interval_period ?? "months")),
+      ),
+      thresholds.node,
+      h("div.buttons", {}, button("Add threshold", () => thresholds.add(threshold({})))),
+    ),
+    h(
+      "div.actions",
+      {},
+      old.id && button("Delete…", () => confirm("Delete this aggregator?", "Its thresholds go with it. The events stay.", "Delete aggregator", remove)),
+      h("a.button", { href: link("aggregators") }, "Cancel"),
+      submit("Save aggregator"),
+    ),
+  );
+}
+
+function threshold(given) {
+  const name = input(null, given.name, { "aria-label": "Threshold name", placeholder: "name" });
+  const comparison = select(null, COMPARISONS, given.comparison_operator, { "aria-label": "Comparison" });
+  const value = input(null, given.threshold_value, { "aria-label": "Threshold value", placeholder: "value", inputmode: "decimal", required: true });
+  return {
+    parts: [name, comparison, value],
+    read: () => ({ id: given.id, name: name.value.trim() || null, comparison_operator: comparison.value, threshold_value: typed(value.value, "Threshold") }),
+  };
+}

@@ -1,0 +1,62 @@
+// The public API, with the key that this tab was given.
+
+import { parse, stringify } from "./exact.js";
+
+const BASE = new URL("../", import.meta.url);
+const KEY = `meterline key ${BASE.pathname}`;
+
+export const session = {
+  get key() {
+    return sessionStorage.getItem(KEY);
+  },
+  set key(value) {
+    if (value) sessionStorage.setItem(KEY, value);
+    else sessionStorage.removeItem(KEY);
+  },
+};
+
+export const pause = (seconds) => new Promise((done) => setTimeout(done, seconds * 1000));
+
+/** A template tag that keeps each value within its own segment of a path. */
+export const path = (parts, ...values) => String.raw(parts, ...values.map(encodeURIComponent));
+
+export async function call(method, route, { query = {}, body } = {}) {
+  const url = new URL(route, BASE);
+  for (const [name, value] of Object.entries(query)) if (value != null && value !== "") url.searchParams.set(name, value);
+  // One key for all tries, so that a retry cannot create anything twice.
+  const once = crypto.getRandomValues(new Uint32Array(4)).join("-");
+  const headers = { Authorization: `Bearer ${session.key}`, "Content-Type": "application/json", "Idempotency-Key": once };
+  for (let tries = 1; ; tries++) {
+    const reply = await fetch(url, { method, headers, body: body && stringify(body) }).catch(() => {
+      throw new Error("Meterline cannot be reached. Check your connection.");
+    });
+    const text = await reply.text();
+    if (reply.ok) return text ? parse(text) : null;
+    if (reply.status === 401) dispatchEvent(new Event("key-refused"));
+    if (![429, 503].includes(reply.status) || tries === 3) throw failure(reply.status, text);
+    await pause(Math.min(Number(reply.headers.get("Retry-After")) || 1, 3));
+  }
+}
+
+function failure(status, text) {
+  let message = `The server answered ${status}.`;
+  try {
+    message = JSON.parse(text).message ?? message;
+  } catch {
+    // Something in between answered, such as a proxy.
+  }
+  return Object.assign(new Error(message), { status });
+}
+
+export const get = (route, query) => call("GET", route, { query });
+export const post = (route, body, query) => call("POST", route, { body, query });
+
+/** Every item of a list. */
+export async function all(route, query) {
+  const items = [];
+  for (;;) {
+    const page = await get(route, { ...query, take: 100, skip: items.length });
+    items.push(...page.data);
+    if (page.data.length < 100) return items;
+  }
+}

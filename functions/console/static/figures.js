@@ -1,0 +1,45 @@
+// The pieces that the usage and customer pages share.
+
+import { barChart } from "./chart.js";
+import { badge, h } from "./dom.js";
+import { grouped, isZero } from "./exact.js";
+import { link } from "./view.js";
+
+const OPERATIONS = { sum: "Sum of", max: "Highest", min: "Lowest", average: "Average", latest: "Latest" };
+const TICKS = {
+  month: { month: "short", year: "numeric" },
+  day: { month: "short", day: "numeric" },
+  hour: { month: "short", day: "numeric", hour: "2-digit", minute: "2-digit", hourCycle: "h23" },
+};
+
+export const nameOf = (aggregator) => aggregator.name || aggregator.id;
+
+export function measures({ operation, property, entity, where }) {
+  const what = operation === "count" ? `Count of ${entity}` : `${OPERATIONS[operation]} ${property} in ${entity}`;
+  return where.fields.length ? `${what}, filtered` : what;
+}
+
+export const headline = (aggregator, { total, invalid_count }) =>
+  h("p.total", {}, h("strong", {}, grouped(total)), " ", h("span", {}, aggregator.unit_name), " ", invalid(aggregator, invalid_count));
+
+export function invalid(aggregator, count) {
+  const why = `In these events ${aggregator.property} is missing or not a number, so they add nothing.`;
+  return !isZero(count) && badge(`${grouped(count)} invalid ${String(count) === "1" ? "value" : "values"}`, "warning", why);
+}
+
+export const customerLabel = (row) => row.name || row.external_id || row.customer_id;
+
+export const customerLink = (row, query) => [
+  h("a", { href: link("customer", { ...query, id: row.customer_id }) }, customerLabel(row)),
+  " ",
+  !row.registered && badge("Unregistered", "warning", "Events carry this name, but no customer has it. Nobody is billed for them."),
+];
+
+export const thresholdLines = (aggregator) =>
+  aggregator.thresholds.map((each) => ({ label: `${each.name || "Threshold"}, per customer:`, value: each.threshold_value }));
+
+export function timeChart(aggregator, { timeseries }, group) {
+  const format = new Intl.DateTimeFormat("en", { ...TICKS[group], timeZone: "UTC" }).format;
+  const bars = timeseries.map(({ tick, count }) => ({ tick: format(new Date(tick)), label: format(new Date(tick)), value: count }));
+  return barChart(`${nameOf(aggregator)} by ${group}`, bars, thresholdLines(aggregator));
+}

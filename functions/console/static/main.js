@@ -1,0 +1,72 @@
+// Signing in, and showing the page that the URL names.
+
+import { aggregatorPage } from "./aggregator-form.js";
+import { aggregatorsPage } from "./aggregators.js";
+import { get, session } from "./api.js";
+import { customerPage } from "./customer.js";
+import { customersPage } from "./customers.js";
+import { button, card, empty, fill, h, heading, submit } from "./dom.js";
+import { eventsPage } from "./events.js";
+import { field, form, input } from "./forms.js";
+import { pricingPage } from "./pricing.js";
+import { usagePage } from "./usage.js";
+import { current, link } from "./view.js";
+
+// For each page: its section of the menu, and what draws it.
+const PAGES = new Map([
+  ["usage", ["Usage", usagePage]],
+  ["events", ["Events", eventsPage]],
+  ["aggregators", ["Aggregators", aggregatorsPage]],
+  ["aggregator", ["Aggregators", aggregatorPage]],
+  ["customers", ["Customers", customersPage]],
+  ["customer", ["Customers", customerPage]],
+  ["pricing", ["Pricing", pricingPage]],
+]);
+const MENU = ["Usage", "Events", "Aggregators", "Customers", "Pricing"];
+
+const shell = h("div.shell");
+const brand = () => h("span.brand", {}, h("img", { src: new URL("icon.svg", import.meta.url), alt: "", width: 24, height: 24 }), "Meterline");
+const missing = () => [heading("No such page"), card(null, empty("This address leads nowhere", "Choose a page from the menu."))];
+
+function show() {
+  // A link may carry a key in its fragment, which no server sees. It is not left in the history.
+  if (location.hash.startsWith("#key=")) {
+    session.key = new URLSearchParams(location.hash.slice(1)).get("key");
+    history.replaceState(null, "", link("usage"));
+  }
+  if (!session.key) return signIn();
+  const { page, query } = current();
+  const [section, draw] = PAGES.get(page) ?? ["Not found", missing];
+  const items = MENU.map((name) => h("a", { href: link(name.toLowerCase()), "aria-current": name === section && "page" }, name));
+  const main = h("main", { tabindex: -1 }, draw(query));
+  document.title = `${section} · Meterline`;
+  fill(shell, h("header.top", {}, brand(), h("nav", { "aria-label": "Pages" }, items), button("Sign out", () => signIn())), main);
+  main.focus({ preventScroll: true });
+}
+
+function signIn(problem) {
+  session.key = null;
+  document.title = "Sign in · Meterline";
+  document.querySelectorAll("dialog").forEach((each) => each.close());
+
+  async function enter({ key }) {
+    if (!/^[!-~]+$/.test(key.trim())) throw new Error("That is not a key. It has no spaces or accents.");
+    session.key = key.trim();
+    await get("v1/aggregators", { take: 0 }).catch((error) => {
+      session.key = null;
+      throw error;
+    });
+    show();
+  }
+
+  const key = input("key", "", { type: "password", required: true });
+  const hint = "It is kept in this tab only. A read key can look; an admin key can also make changes.";
+  const content = [brand(), h("h1", {}, "Sign in"), problem && h("p.error", { role: "alert" }, problem), form("stack", enter, field("API key", key, hint), submit("Sign in"))];
+  fill(shell, h("main.sign-in", {}, card(null, content)));
+  key.focus();
+}
+
+document.body.append(shell, h("div.toasts", { role: "status" }));
+addEventListener("hashchange", show);
+addEventListener("key-refused", () => signIn("That key is unknown or has been revoked."));
+show();

@@ -1,0 +1,69 @@
+// Editing a price's tiers. Money is typed in whole units of the currency, and sent in minor units.
+
+import { button, fill, h } from "./dom.js";
+import { shift, typed } from "./exact.js";
+import { field, input, select } from "./forms.js";
+import { rowList } from "./rows.js";
+
+const TYPES = Object.entries({
+  volume: "Graduated: each tier prices its own units",
+  bulk: "Bulk: the tier reached prices all units",
+  packaged: "Packaged: units are sold in buckets",
+  bps: "Percentage of the amount",
+  fee: "Fixed fee",
+});
+const CHOICES = Object.entries({ pro_rata: "Pro rata", pay_in_full: "In full", do_not_charge: "Free" });
+const FIELDS = {
+  to: { label: "Up to", placeholder: "no limit" },
+  amount: { label: "Price", money: true },
+  unit_count: { label: "Per units", placeholder: "1" },
+  percentage: { label: "Percent" },
+  per_unit_fee: { label: "Event fee", money: true },
+  per_unit_floor: { label: "Event minimum", money: true },
+  per_unit_cap: { label: "Event maximum", money: true },
+  flat_amount: { label: "Flat fee", money: true },
+  on_tier_incomplete: { label: "Part of tier", choice: true },
+  on_bucket_incomplete: { label: "Part of bucket", choice: true },
+};
+const BY_TYPE = {
+  volume: ["to", "amount", "unit_count", "flat_amount", "on_tier_incomplete"],
+  bulk: ["to", "amount", "unit_count", "flat_amount", "on_tier_incomplete"],
+  packaged: ["to", "amount", "unit_count", "flat_amount", "on_bucket_incomplete"],
+  bps: ["to", "percentage", "flat_amount", "per_unit_fee", "per_unit_floor", "per_unit_cap"],
+  fee: ["amount", "flat_amount"],
+};
+
+export function tierEditor(configuration, onchange) {
+  const decimals = Number(configuration.currency_decimals);
+  const type = select(null, TYPES, configuration.type);
+  const holder = h("div.tiers", { oninput: onchange });
+  let rows;
+
+  function row(tier) {
+    const controls = BY_TYPE[type.value].map((name) => {
+      const { money, choice, placeholder } = FIELDS[name];
+      const value = money && tier[name] != null ? shift(tier[name], -decimals) : tier[name];
+      return [name, choice ? select(null, CHOICES, value) : input(null, value, { inputmode: "decimal", placeholder })];
+    });
+    const valueOf = (name, control, index) =>
+      FIELDS[name].choice ? control.value : typed(control.value, `Tier ${index + 1}, ${FIELDS[name].label}`, FIELDS[name].money ? decimals : 0);
+    return {
+      parts: controls.map(([name, control]) => field(FIELDS[name].label, control)),
+      read: (index) => ({ type: type.value, ...Object.fromEntries(controls.map(([name, control]) => [name, valueOf(name, control, index)])) }),
+    };
+  }
+
+  function show(tiers) {
+    rows = rowList("tier", (type.value === "fee" ? tiers.slice(0, 1) : tiers).map(row), onchange);
+    // The last tier has no limit, so a new one goes before it.
+    const add = button("Add tier", () => rows.add(row({}), rows.node.lastElementChild));
+    fill(holder, rows.node, type.value !== "fee" && h("div.buttons", {}, add));
+  }
+
+  type.addEventListener("change", () => {
+    show(configuration.prices);
+    onchange();
+  });
+  show(configuration.prices);
+  return { parts: [field("Price type", type), h("p.note", {}, `Prices and fees are in ${configuration.currency}.`), holder], read: () => rows.read() };
+}

@@ -1,0 +1,16 @@
+// What is on show lives in the URL's fragment, as #/page?name=value, so a view can be shared.
+
+export function current() {
+  const [, page, query] = /^#?\/?([^?]*)\??(.*)$/.exec(location.hash);
+  return { page: page || "usage", query: Object.fromEntries(new URLSearchParams(query)) };
+}
+
+export function link(page, query = {}) {
+  const text = String(new URLSearchParams(Object.entries(query).filter(([, value]) => value)));
+  return `#/${page}${text && `?${text}`}`;
+}
+
+export function go(page, query) {
+  if (location.hash === link(page, query)) dispatchEvent(new Event("hashchange"));
+  else location.hash = link(page, query);
+}
