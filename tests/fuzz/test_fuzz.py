@@ -4,9 +4,19 @@ from pathlib import Path
 
 from tests.support.processes import Server
 
+# A generated endpoint could have any URL, so this server is left without the means to call one.
+OFFLINE = """
+from meterline.webhooks.sender import Answer, Sender
+from meterline_cli.main import main
+Sender.__call__ = lambda *_: Answer(error="Not sent")
+main()
+"""
+
 
 def test_requests_generated_from_the_openapi_file_never_give_a_server_error(tmp_path):
-    with Server(tmp_path / "data", "--demo", "--rate-limit", 0) as server:
+    with Server(
+        tmp_path / "data", "--demo", "--rate-limit", 0, command=[sys.executable, "-c", OFFLINE]
+    ) as server:
         done = subprocess.run(
             [
                 *(Path(sys.executable).with_name("schemathesis"), "run", f"{server.url}/openapi.json"),

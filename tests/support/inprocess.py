@@ -14,6 +14,7 @@ from meterline_cli.local.invoke import invoke
 from meterline_cli.local.stack import LocalStack
 from meterline_cli.local.template import template
 from tests.support.client import Client
+from tests.support.permissions import assert_permitted
 
 
 class FakeClock:
@@ -63,7 +64,9 @@ class Hook:
 
 
 def _hooked(name):
-    def call(self, *arguments, **options):
+    def call(self, subject, *rest, **options):
+        arguments = (list(subject) if name == "get_many" else subject, *rest)
+        assert_permitted(name, arguments[0])
         self.check_deadline()
         self.hook.calls.append(name)
         if self.hook.before:
