@@ -145,3 +145,15 @@ def test_the_audit_announces_a_lost_crossing_but_not_a_rebuilt_one(local):
         ("globex", 2)
     }
     assert len(api.messages()) == 3
+
+
+def test_removing_one_maximum_after_another_reads_their_minute_once(local):
+    highest = limit(local.api, 1000, operation="max")
+    local.api.batch([event(n, v=n) for n in range(100)])
+    row_queries = []
+    local.hook.before = lambda call, asked: (
+        call == "query" and "r#" in str(asked) and row_queries.append(asked)
+    )
+    local.api.erase(*range(99, 49, -1))
+    assert len(row_queries) == 1
+    assert local.api.total(highest) == 49

@@ -44,6 +44,8 @@ class Draft(Reader):
         self._changed_buckets: dict[Key, Bucket] = {}
         self._changed_heads: set[Series] = set()
         self._drops_meters = False
+        self._bystanders: dict[tuple[Series, Span, str], State] = {}
+        """For a minute and meter, the state of the rows that this commit cannot change."""
         self._to_refold: dict[tuple[int, str], tuple[int, Series, Tally, Meter]] = {}
 
     def load(self, rows: Iterable[tuple[Series, Row]], *, only_buckets: bool = False) -> None:
@@ -134,14 +136,29 @@ class Draft(Reader):
             cursor = self._heads[series].cursors[meter.id]
             span = tally.span if isinstance(tally, Bucket) else ALL_TIME
             if depth == len(GRAINS):
-                rows = self.rows(series, span)
-                parts = (meter.measure(row.content) for row in rows if row.content and row.place <= cursor)
+                parts = self._minute_parts(series, span, meter)
             else:
                 below = self.buckets(series, GRAINS[depth], span)
                 parts = (
                     each.states.get(meter.id, EMPTY) for each in below if stamp(each.span.start) <= cursor
                 )
             tally.states[meter.id] = reduce(meter.merge, parts, EMPTY)
+
+    def _minute_parts(self, series: Series, span: Span, meter: Meter) -> Iterator[State]:
+        """A crowded minute is read once for a commit, however often its picked value goes."""
+        cursor = self._heads[series].cursors[meter.id]
+
+        def measured(rows: Iterable[Row | None]) -> Iterator[State]:
+            wanted = (row for row in rows if row and span.holds(row.timestamp) and row.place <= cursor)
+            return (meter.measure(row.content) for row in wanted if row.content)
+
+        if (name := (series, span, meter.id)) not in self._bystanders:
+            others = (
+                row for row in super().rows(series, span) if series.row_key(row.place) not in self._rows
+            )
+            self._bystanders[name] = reduce(meter.merge, measured(others), EMPTY)
+        yield self._bystanders[name]
+        yield from measured(row for key, row in self._rows.items() if key.pk == series.pk)
 
     def writes(self) -> list[Write]:
         self._refold()
