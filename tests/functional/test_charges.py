@@ -148,7 +148,7 @@ def test_new_terms_leave_periods_that_have_ended_alone(stack, api):
     path = f"/v2/subscriptions/{subscription}"
     api.send(event("old", v=1), event("now", "2025-06-02", v=1), event("later", "2025-07-02", v=1))
     shown = api.get(path)
-    assert api.put(path, shown)["products"] == shown["products"]
+    assert api.put(path, {**shown, "customer_id": "acme"})["products"] == shown["products"]
     (item,) = shown["products"]
     api.put(path, {"products": [{"id": item["id"], "prices": tiers((None, 5))}]})
     stack.clock.sleep(20 * DAY)

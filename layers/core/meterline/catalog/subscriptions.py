@@ -5,6 +5,7 @@ together with its customer and products, so neither can be deleted from under it
 """
 
 from meterline.catalog import customers
+from meterline.catalog.accounts import account_of
 from meterline.catalog.customers import CUSTOMERS, Customer
 from meterline.catalog.subscribers import Subscriber
 from meterline.catalog.subscription_schema import (
@@ -80,9 +81,13 @@ def updating(
     stored, now = SUBSCRIPTIONS.get(store, workspace, subscription_id), store.clock.now()
     old = stored.value
     fields = changes.onto(old.shown(now))
-    fixed = {"customer_id": old.customer_id, "currency": old.currency, "starts_at": old.start}
-    for name, value in fixed.items():
-        if getattr(fields, name) not in (value, None):
+    fixed = {
+        "customer_id": (account_of(store, workspace, fields.customer_id).id, old.customer_id),
+        "currency": (fields.currency, old.currency),
+        "starts_at": (fields.starts_at, old.start),
+    }
+    for name, (given_value, value) in fixed.items():
+        if given_value not in (value, None):
             raise Invalid(name, "cannot change; cancel this subscription and create another")
     terms, kept, added = Terms(store, workspace, fields.products), [], []
     for index, given in enumerate(fields.products):
