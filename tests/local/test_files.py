@@ -104,11 +104,9 @@ def test_refused_rows_go_to_a_file_and_the_rest_go_in(workspace, tmp_path):
         ["2025-01-01,call,acme,a,1", "=cmd(),call,acme,b,1", "", "2099-01-01,call,acme,c,1"],
     )
     (tmp_path / "in.csv").write_text(HEADER + "\n".join([*rows, "2025-01-01,call,acme,d,jo@example.com"]))
-    assert (
-        "2 events are valid; nothing was sent" in meterline("import", "in.csv", "--dry-run", status=1).stdout
-    )
+    assert "2 events valid; nothing was sent" in meterline("import", "in.csv", "--dry-run", status=1).stdout
     assert api.get("/v1/events", event_type="call", record_id__in="a")["data"] == []
-    assert api.run("import", "in.csv", status=1).stdout == "1 events imported. 3 rows refused.\n"
+    assert api.run("import", "in.csv", status=1).stdout == "1 event imported. 3 rows refused.\n"
     with (tmp_path / "in.csv.refused.csv").open(encoding="utf-8-sig") as file:
         refused = list(csv.DictReader(file))
     assert [(each["line"], each["cause"].partition(":")[0]) for each in refused] == [

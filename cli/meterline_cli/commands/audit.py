@@ -9,7 +9,7 @@ from meterline.audit import Audit, Finding
 from meterline.audit.run import run
 from meterline.clock import SECOND
 from meterline.storage import Table
-from meterline_cli.output import printable, progress_bar
+from meterline_cli.output import counted, printable, progress_bar
 from meterline_cli.targets import Data, Endpoint, Stack, open_target
 
 _LISTED = 50
@@ -45,9 +45,10 @@ def audit(
             bar.advance(tasks[table], items)
 
         run(Audit(store, repair, settle * SECOND, report), progress)
+    events = counted(checked[Table.EVENTS], "event")
     if findings.total() > _LISTED:
         print(f"... and {findings.total() - _LISTED} more")
-    print(f"Checked {checked[Table.EVENTS]} events: {findings.total()} differences, {findings[True]} mended.")
+    print(f"Checked {events}: {counted(findings.total(), 'difference')}, {findings[True]:,} mended.")
     if findings[False]:
         if not repair:
             print("Run it again with --repair to mend them.")

@@ -17,7 +17,7 @@ from meterline.values.instants import iso
 from meterline_cli.dates import End, Start, instant
 from meterline_cli.files.cells import cell_for
 from meterline_cli.files.rows import RECORD_PREFIX
-from meterline_cli.output import note, progress_bar
+from meterline_cli.output import counted, note, progress_bar
 from meterline_cli.remote import DEFAULT_URL, Remote, Url
 
 
@@ -59,7 +59,7 @@ def export(
                 shutil.copyfileobj(spool, target)
             else:
                 _write_csv(spool, list(keys), target, marked=bool(output))
-    note(f"{count:,} events exported.")
+    note(f"{counted(count, 'event')} exported.")
 
 
 def _events(remote: Remote, event_type: str, query: dict[str, str | None]) -> Iterator[dict[str, Any]]:

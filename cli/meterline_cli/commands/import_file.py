@@ -16,7 +16,7 @@ from meterline_cli.files.options import DateOrder, DecimalMark, Options
 from meterline_cli.files.reading import Reading
 from meterline_cli.files.source import Source
 from meterline_cli.files.upload import Refusals, Upload
-from meterline_cli.output import note, printable, progress_bar
+from meterline_cli.output import counted, note, printable, progress_bar
 from meterline_cli.remote import DEFAULT_URL, Failed, Remote, Url
 
 
@@ -90,8 +90,8 @@ def import_file(
         raise Invalid("--refused", "is the file that is being imported; name another")
     with _rereadable(file) as path, Refusals(report) as refusals:
         accepted = _run(Source(path, encoding), options, remote, refusals)
-    outcome = "are valid; nothing was sent" if dry_run else "imported"
-    print(f"{accepted:,} events {outcome}. {refusals.count:,} rows refused.")
+    outcome = "valid; nothing was sent" if dry_run else "imported"
+    print(f"{counted(accepted, 'event')} {outcome}. {counted(refusals.count, 'row')} refused.")
     if refusals.count:
         note(
             "\n".join(
