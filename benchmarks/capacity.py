@@ -21,9 +21,12 @@ def run() -> Iterator[Figure]:
             return
         trace = azure_trace()
         alone = _trace(emulator.url, trace, aggregators=1, workers=1)
-        for name, (units, detail) in (("1", alone), ("10", _trace(emulator.url, trace, 10, 1))):
+        for name, (units, detail) in (
+            ("1 aggregator", alone),
+            ("10 aggregators", _trace(emulator.url, trace, 10, 1)),
+        ):
             yield Figure(
-                f"Write units for each event of the Azure trace, {name} aggregators",
+                f"Write units for each event of the Azure trace, {name}",
                 units,
                 detail,
                 at_most=5.5,
