@@ -317,4 +317,4 @@ def test_each_crossing_makes_one_message():
 def test_the_comparison_fails_without_the_revision_check(monkeypatch):
     monkeypatch.setattr(ledger, "is_newer", lambda row, stored: True)
     with pytest.raises(AssertionError):
-        run(80)
+        run(1000)  # ends at the first wrong read
