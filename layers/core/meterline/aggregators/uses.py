@@ -5,12 +5,11 @@ from collections.abc import Iterable
 from meterline.aggregators import Aggregator, Slice
 from meterline.errors import NotFound, quoted
 from meterline.meters import Meter
-from meterline.meters.jobs import Job, save_job
+from meterline.meters.jobs import Job, new_job, save_job
 from meterline.meters.registry import EventType, Registry
 from meterline.storage import ABSENT, Check, Store, Write
 from meterline.storage.documents import Documents, Stored, put
 from meterline.values.fields import Model
-from meterline.values.ids import new_id
 
 
 class ProductUse(Model):
@@ -88,9 +87,7 @@ class MeterChanges:
         if name not in self._registries:
             self._registries[name] = Registry(self._store, self._workspace, name)
             self._event_types[name] = self._registries[name].value
-            self._jobs[name] = Job(
-                id=new_id("job", self._store.clock.now()), workspace=self._workspace, event_type=name
-            )
+            self._jobs[name] = new_job(self._store.clock.now(), self._workspace, name)
         self._event_types[name] = self._event_types[name].using(
             aggregator.id, meters, self._jobs[name].id, None if meters is None else aggregator.watch
         )

@@ -4,11 +4,10 @@ from contextlib import suppress
 
 from meterline.auth import workspaces
 from meterline.counting import review_thresholds
-from meterline.meters.jobs import JOBS, OWNER, Job, save_job
+from meterline.meters.jobs import JOBS, OWNER, new_job, save_job
 from meterline.meters.registry import EVENT_TYPES
 from meterline.storage import ConditionFailed, Store
 from meterline.usage import backfill
-from meterline.values.ids import new_id
 from meterline.webhooks import outbox
 
 
@@ -17,8 +16,7 @@ def resume_work(store: Store) -> None:
     for workspace in workspaces.every(store):
         for stored in EVENT_TYPES.all(store, workspace.name):
             if stored.value.watched:
-                name = new_id("job", store.clock.now())
-                store.write(save_job(Job(id=name, workspace=workspace.name, event_type=stored.key.sk)))
+                store.write(save_job(new_job(store.clock.now(), workspace.name, stored.key.sk)))
     for job in JOBS.all(store, OWNER):
         while JOBS.find(store, OWNER, job.value.id):
             backfill.run(store, job.value.id, review_thresholds)

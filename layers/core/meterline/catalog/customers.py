@@ -9,7 +9,7 @@ from pydantic import AfterValidator, Field
 from meterline.catalog.accounts import NAMES, Account, account_of, name_key
 from meterline.errors import Conflict, Invalid, NotFound, Refused, quoted
 from meterline.http.lists import Listing, Paging, page_of
-from meterline.meters.jobs import Job, save_job
+from meterline.meters.jobs import new_job, save_job
 from meterline.meters.registry import EVENT_TYPES
 from meterline.pricing.currencies import Currency
 from meterline.storage import MAX_TRANSACTION_ITEMS, Delete, Store, Write
@@ -142,7 +142,7 @@ def _reviews(store: Store, workspace: str, customer: Customer) -> list[Write]:
     watched = (each.key.sk for each in EVENT_TYPES.all(store, workspace) if each.value.watched)
     now = store.clock.now()
     return [
-        save_job(Job(id=new_id("job", now), workspace=workspace, event_type=name, customer=customer.id))
+        save_job(new_job(now, workspace, name, customer.id))
         for name in islice(watched, MAX_TRANSACTION_ITEMS - 20)
     ]
 

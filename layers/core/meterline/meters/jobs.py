@@ -3,6 +3,7 @@
 from meterline.storage import Put
 from meterline.storage.documents import Documents, put
 from meterline.values.fields import Model
+from meterline.values.ids import new_id
 
 
 class Job(Model):
@@ -18,6 +19,10 @@ class Job(Model):
 
 JOBS = Documents("job", Job)
 OWNER = "deployment"
+
+
+def new_job(now: int, workspace: str, event_type: str, customer: str | None = None) -> Job:
+    return Job(id=new_id("job", now), workspace=workspace, event_type=event_type, customer=customer)
 
 
 def save_job(job: Job, version: str | None = None) -> Put:

@@ -9,7 +9,7 @@ from contextlib import ExitStack, suppress
 from functools import partial
 
 from meterline.catalog.accounts import Account, account_of, accounts_of
-from meterline.meters.jobs import Job, save_job
+from meterline.meters.jobs import new_job, save_job
 from meterline.meters.registry import Registry
 from meterline.storage import MAX_TRANSACTION_ITEMS, ConditionFailed, Store, Write
 from meterline.usage.backfill import build
@@ -19,7 +19,6 @@ from meterline.usage.ledger import Ledger, Observer, series_of
 from meterline.usage.totals import StillBuilding
 from meterline.usage.turns import Turn
 from meterline.usage.waves import by_time
-from meterline.values.ids import new_id
 from meterline.webhooks.outbox import posting
 
 BUSY = 8
@@ -108,15 +107,7 @@ class Rollup:
         if not (ledger.draft.changed or ledger.extra):
             return []
         now = self._store.clock.now()
-        jobs = (
-            Job(
-                id=new_id("job", now),
-                workspace=each.workspace,
-                event_type=each.event_type,
-                customer=each.customer,
-            )
-            for each in ledger.draft.unbuilt
-        )
+        jobs = (new_job(now, each.workspace, each.event_type, each.customer) for each in ledger.draft.unbuilt)
         outbox = posting(self._registry.workspace, ledger.messages, now)
         return [*ledger.draft.writes(), *ledger.extra.values(), *outbox, *map(save_job, jobs)]
 
