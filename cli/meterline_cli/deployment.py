@@ -4,7 +4,7 @@ from typing import Any
 
 import boto3
 
-from meterline.auth.workspaces import Workspace
+from meterline.auth.workspaces import Workspace, burst_for
 from meterline.clock import SystemClock
 from meterline.errors import NotFound, quoted
 from meterline.storage import Table, dynamodb
@@ -54,7 +54,7 @@ class Deployment:
 
     def _own_plan(self, gateway: Any, name: str, plan: str | None, workspace: Workspace) -> str:
         rate = workspace.rate_limit or 0
-        throttle = {"rateLimit": rate, "burstLimit": workspace.burst or 2 * rate}
+        throttle = {"rateLimit": rate, "burstLimit": burst_for(rate, workspace.burst)}
         if plan is None:
             stages = [{"apiId": self.outputs["ApiId"], "stage": self.outputs["Stage"]}]
             return str(gateway.create_usage_plan(name=name, apiStages=stages, throttle=throttle)["id"])

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from meterline.auth import PersonalData, workspaces
-from meterline.auth.workspaces import Workspace
+from meterline.auth.workspaces import Workspace, burst_for
 from meterline.errors import Invalid
 from meterline_cli.output import print_table
 from meterline_cli.targets import Data, Endpoint, Stack, open_target
@@ -26,7 +26,7 @@ Personal = Annotated[PersonalData | None, typer.Option(help="What to do with per
 def _limits(rate_limit: int | None, burst: int | None) -> dict[str, object]:
     if burst and not rate_limit:
         raise Invalid("--burst", "needs --rate-limit")
-    return {"rate_limit": rate_limit, "burst": burst or 2 * rate_limit} if rate_limit else {}
+    return {"rate_limit": rate_limit, "burst": burst_for(rate_limit, burst)} if rate_limit else {}
 
 
 def _show(shown: list[Workspace]) -> None:

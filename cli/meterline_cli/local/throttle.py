@@ -21,7 +21,7 @@ class Throttle:
             return True
         own = workspaces.get(self._store, workspace)
         if own.rate_limit:
-            rate, burst = own.rate_limit, own.burst or 2 * own.rate_limit
+            rate, burst = own.rate_limit, workspaces.burst_for(own.rate_limit, own.burst)
         # A request costs a million, so that each microsecond refills a whole number.
         with self._lock:
             now = self._store.clock.now()

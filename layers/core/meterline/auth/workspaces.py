@@ -25,6 +25,11 @@ class Workspace(Model):
     personal_data: PersonalData = "off"
 
 
+def burst_for(rate_limit: int, burst: int | None) -> int:
+    """Without a burst of its own, a workspace may send two seconds' requests at once."""
+    return burst or 2 * rate_limit
+
+
 _WORKSPACES = Documents("workspace", Workspace)
 
 
