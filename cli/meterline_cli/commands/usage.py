@@ -69,19 +69,12 @@ def usage(
             yield from remote.each(f"{path}/group-by-customer", **dates)
 
     headings = _TICKS if group_by else _TOTALS
-    rows = [
-        {
-            name: {
-                **row,
-                "aggregator": each["name"],
-                "aggregator_id": each["id"],
-                "unit": each["unit_name"],
-            }.get(name)
-            for name in headings
-        }
-        for each in chosen
-        for row in found(each["id"])
-    ]
+    rows = []
+    for each in chosen:
+        labels = {"aggregator": each["name"], "aggregator_id": each["id"], "unit": each["unit_name"]}
+        for row in found(each["id"]):
+            labelled = row | labels
+            rows.append({name: labelled.get(name) for name in headings})
     _show(headings, rows, format)
 
 

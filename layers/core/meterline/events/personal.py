@@ -50,13 +50,15 @@ def screened(record: Record, policy: PersonalData) -> Record:
     """The record as it may be stored. Its id is never touched, as that is the event's identity."""
     if policy == "off":
         return record
-    for name, value in record.items() if policy == "reject" else ():
+    if policy == "mask":
+        return {name: value if name == "id" else masked(value) for name, value in record.items()}
+    for name, value in record.items():
         for text in value if isinstance(value, list) else [value]:
             if name != "id" and isinstance(text, str) and (found := _findings(text)):
                 raise Invalid(
                     f"record.{name}", f"holds {_NAMES[found[0][2]]}, which this workspace refuses; remove it"
                 )
-    return {name: value if name == "id" else masked(value) for name, value in record.items()}
+    return record
 
 
 def masked(value: Any) -> Any:
