@@ -12,7 +12,6 @@ class Context:
 
     def __init__(self, function: Function, runtime: Runtime) -> None:
         self.runtime = runtime
-        self.function_name = function.name
         self._ends = runtime.store.clock.now() + function.timeout * SECOND
 
     def get_remaining_time_in_millis(self) -> int:

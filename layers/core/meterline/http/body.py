@@ -24,8 +24,6 @@ def read_json(event: Mapping[str, Any]) -> Any:
     except json.JSONDecodeError as error:
         place = f"line {error.lineno}, column {error.colno}"
         raise Invalid("body", f"is not valid JSON: {error.msg} ({place})") from None
-    except RecursionError:
-        raise Invalid("body", "is nested too deeply; flatten it") from None
 
 
 def _bytes(event: Mapping[str, Any]) -> bytes:

@@ -86,9 +86,9 @@ class Documents(Generic[M]):
         found = store.get_many(self.key(owner, name) for name in names)
         return {key.sk: self.parse(item) for key, item in found.items()}
 
-    def query(self, owner: str, *, after: str | None = None, descending: bool = False) -> Query:
+    def query(self, owner: str, *, after: str | None = None) -> Query:
         between = (after + "\0", "\U0010ffff") if after else None
-        return Query(Table.CONTROL, partition(self.kind, owner), between, descending)
+        return Query(Table.CONTROL, partition(self.kind, owner), between)
 
     def all(self, store: Store, owner: str) -> Iterator[Stored[M]]:
         return map(self.parse, store.items(self.query(owner)))

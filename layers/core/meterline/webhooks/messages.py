@@ -1,12 +1,13 @@
 """Messages once they have left the outbox, and how each has fared at each endpoint."""
 
+from dataclasses import replace
 from itertools import islice
 from typing import Any, Literal
 
 from meterline.clock import DAY, SECOND
 from meterline.http.lists import Listing, Paging, page_of
 from meterline.pricing import calculations
-from meterline.storage import EXPIRES, Put, Query, Store
+from meterline.storage import EXPIRES, Put, Store
 from meterline.storage.documents import Documents, Planned, put
 from meterline.values.fields import Identifier, Model, Timestamp
 from meterline.values.instants import iso
@@ -112,8 +113,7 @@ def shown(store: Store, workspace: str, message: Message) -> MessageReply:
 
 
 def listed(store: Store, workspace: str, query: MessagesQuery) -> Listing[MessageReply]:
-    everything = MESSAGES.query(workspace)
-    newest = Query(everything.table, everything.partition, ("m", query.before or "n"), descending=True)
+    newest = replace(MESSAGES.query(workspace), between=("m", query.before or "n"), descending=True)
     found = (
         item
         for item in islice(store.items(newest), LISTED)
