@@ -28,6 +28,11 @@ export function dates({ from, to }) {
   return { start_date: from, end_date: Number.isNaN(end.getTime()) ? to : end.toISOString().slice(0, 10) };
 }
 
+export const rangeFields = ({ from, to }) => [
+  field("From", input("from", from, { type: "date", required: true })),
+  field("To", input("to", to, { type: "date", required: true })),
+];
+
 export function rangePicker(page, query) {
   const range = rangeOf(query);
   const shortcuts = Object.entries(presets()).map(([name, preset]) =>
@@ -36,8 +41,7 @@ export function rangePicker(page, query) {
   return form(
     "toolbar",
     (values) => go(page, { ...query, ...values }),
-    field("From", input("from", range.from, { type: "date", required: true })),
-    field("To", input("to", range.to, { type: "date", required: true })),
+    rangeFields(range),
     field("Group by", select("group", [["hour", "Hour"], ["day", "Day"], ["month", "Month"]], range.group)),
     submit("Apply", "quiet"),
     h("nav.presets", { "aria-label": "Common ranges" }, shortcuts),

@@ -6,7 +6,7 @@ import { recordField, recordIn } from "./events.js";
 import { Exact, grouped, isZero, money } from "./exact.js";
 import { customerLink } from "./figures.js";
 import { field, form, input } from "./forms.js";
-import { dates, presets } from "./range.js";
+import { dates, presets, rangeFields } from "./range.js";
 
 const SHOWN = 50;
 
@@ -63,7 +63,7 @@ export function backtest(product, configuration, readTiers) {
   return {
     parts: [
       h("p.note", {}, "What the whole product would have earned with the edited tiers, before tax. Customers on prices of their own keep them."),
-      form("toolbar", run, field("From", input("from", usual.from, { type: "date", required: true })), field("To", input("to", usual.to, { type: "date", required: true })), submit("Run backtest", "quiet")),
+      form("toolbar", run, rangeFields(usual), submit("Run backtest", "quiet")),
       result,
     ],
     clear() {
