@@ -1,18 +1,17 @@
 """A loopback proxy in front of a stack that a test has started."""
 
-import threading
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-
 import httpx
 
+from tests.support.loopback import Loopback, QuietHandler
 
-class Proxy:
+
+class Proxy(Loopback):
     """Serves the stack under a stage prefix, adds headers, and can answer in its place."""
 
     def __init__(self, url, headers=None, intercept=lambda method, body: None):
         client = httpx.Client(headers=headers, timeout=60, trust_env=False)
 
-        class Handler(BaseHTTPRequestHandler):
+        class Handler(QuietHandler):
             def forward(self):
                 body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
                 if not self.path.startswith("/live/"):
@@ -30,17 +29,5 @@ class Proxy:
 
             do_GET = do_POST = do_PUT = do_DELETE = forward
 
-            def log_message(self, *_):
-                pass
-
-        ThreadingHTTPServer.request_queue_size = 64
-        self._server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
-        self.url = f"http://127.0.0.1:{self._server.server_port}/live"
-        threading.Thread(target=self._server.serve_forever, args=[0.02], daemon=True).start()
-
-    def __enter__(self):
-        return self
-
-    def __exit__(self, *_):
-        self._server.shutdown()
-        self._server.server_close()
+        super().__init__(Handler)
+        self.url = f"http://127.0.0.1:{self.port}/live"
