@@ -9,6 +9,7 @@ _UPPER = ("maximum", "exclusiveMaximum", "maxLength", "maxItems", "maxProperties
 def losses(old, new) -> list[str]:
     return [
         *_routes(old["openapi"], new["openapi"]),
+        *_webhooks(old["openapi"], new["openapi"]),
         *_commands(old["commands"], new["commands"]),
         *_parameters(old["parameters"], new["parameters"]),
         *(f"{route} needs another scope" for route, _ in old["scopes"].items() - new["scopes"].items()),
@@ -83,6 +84,17 @@ def _routes(old, new) -> Iterator[str]:
                     yield from replies.compare(f"{at} reply", schema, _json(now["responses"][status]) or {})
 
 
+def _webhooks(old, new) -> Iterator[str]:
+    """The first release's document lists none. Its messages are held by its recorded replies."""
+    messages = _Schemas(old, new, replies=True)
+    for name, was in old.get("webhooks", {}).items():
+        at = f"the webhook {name}"
+        if now := new["webhooks"].get(name):
+            yield from messages.compare(at, *(_json(each["post"]["requestBody"]) for each in (was, now)))
+        else:
+            yield f"{at} is gone"
+
+
 def _json(part):
     return (part or {}).get("content", {}).get("application/json", {}).get("schema")
 
@@ -149,10 +161,13 @@ def _distance(found):
 
 
 def _alternatives(document, schema):
+    """A default or a bound that stands beside a reference or a choice holds for each alternative."""
+    beside = {name: each for name, each in schema.items() if name not in ("$ref", "anyOf")}
     if "$ref" in schema:
-        return _alternatives(document, document["components"]["schemas"][schema["$ref"].rpartition("/")[2]])
+        named = document["components"]["schemas"][schema["$ref"].rpartition("/")[2]]
+        return _alternatives(document, named | beside)
     if "anyOf" in schema:
-        return [each for choice in schema["anyOf"] for each in _alternatives(document, choice)]
+        return [each for choice in schema["anyOf"] for each in _alternatives(document, choice | beside)]
     if isinstance(schema.get("type"), list):
         return [{**schema, "type": each} for each in schema["type"]]
     return [{**schema, "enum": [schema["const"]]} if "const" in schema else schema]

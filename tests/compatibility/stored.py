@@ -15,6 +15,8 @@ from meterline_cli.local.engines import sqlite_engine
 from tests.support.inprocess import FakeClock, Harness
 
 FIXTURES = sorted(each.parent for each in Path(__file__).parent.glob("*/store.sql"))
+SECOND_RELEASE = Path(__file__).parent / "format_2_released"
+"""What 3b63f92 stored: closed periods, credits, seats with a past, and work of every kind left unfinished."""
 
 
 def recorded(fixture):

@@ -8,15 +8,17 @@ import pytest
 from meterline_cli.commands import audit
 from tests.compatibility.interface import describe
 from tests.compatibility.narrowing import losses
+from tests.compatibility.stored import SECOND_RELEASE
 
 RELEASES = sorted(Path(__file__).parent.glob("*/interface.json"))
+each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.parent.name)
 
 
 def first_release():
     return json.loads(RELEASES[0].read_text())
 
 
-@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.parent.name)
+@each_release
 def test_nothing_that_was_released_is_gone_or_narrower(release):
     assert losses(json.loads(release.read_text()), describe()) == []
 
@@ -33,6 +35,17 @@ SCHEMAS = ("openapi", "components", "schemas")
 GONE = object()
 
 
+def losses_by_change(release, path, value):
+    holder = narrowed = json.loads(release.read_text())
+    for step in path[:-1]:
+        holder = holder[step]
+    if value is GONE:
+        del holder[path[-1]]
+    else:
+        holder[path[-1]] = value
+    return losses(json.loads(release.read_text()), narrowed)
+
+
 @pytest.mark.parametrize(
     ("path", "value", "loss"),
     [
@@ -45,17 +58,27 @@ GONE = object()
         (("scopes", "GET /v1/events"), "admin", "GET /v1/events needs another scope"),
         (("commands", "meterline usage", "--format", "choices"), ["csv"], "--format takes fewer values"),
         (("parameters", "RateLimit", "MinValue"), 10, "RateLimit has a tighter MinValue"),
-        (("parameters", "Domain"), {"Type": "String"}, "Domain needs a default"),
+        (("parameters", "Region"), {"Type": "String"}, "Region needs a default"),
         (("resources", "BatchFunction"), GONE, "BatchFunction is gone"),
         (("outputs",), [], "Url is gone from the outputs"),
     ],
 )
-def test_each_kind_of_narrowing_is_noticed(path, value, loss):
-    holder = narrowed = first_release()
-    for step in path[:-1]:
-        holder = holder[step]
-    if value is GONE:
-        del holder[path[-1]]
-    else:
-        holder[path[-1]] = value
-    assert any(loss in each for each in losses(first_release(), narrowed))
+@each_release
+def test_each_kind_of_narrowing_is_noticed(release, path, value, loss):
+    assert any(loss in each for each in losses_by_change(release, path, value))
+
+
+@pytest.mark.parametrize(
+    ("path", "loss"),
+    [
+        (("openapi", "webhooks", "statement.closed"), "the webhook statement.closed is gone"),
+        ((*SCHEMAS, "ThresholdCrossed", "properties", "total"), "threshold_crossed.data.total is gone"),
+        ((*SCHEMAS, "Adjustment", "properties", "tax_amount"), "adjustments[].tax_amount is gone"),
+        (("openapi", "paths", "/v1/events/spend"), "POST /v1/events/spend is gone"),
+        (("commands", "meterline credits grant"), "meterline credits grant is gone"),
+        (("resources", "ClosingFunction"), "ClosingFunction is gone"),
+        (("parameters", "WebhookConcurrency"), "WebhookConcurrency is gone"),
+    ],
+)
+def test_losing_what_the_second_release_added_is_noticed(path, loss):
+    assert any(loss in each for each in losses_by_change(SECOND_RELEASE / "interface.json", path, GONE))

@@ -6,7 +6,14 @@ import pytest
 
 from meterline.clock import HOUR
 from meterline.values import exact_json
-from tests.compatibility.stored import FIXTURES, corrections, open_on_dynamodb, open_on_sqlite, recorded
+from tests.compatibility.stored import (
+    FIXTURES,
+    SECOND_RELEASE,
+    corrections,
+    open_on_dynamodb,
+    open_on_sqlite,
+    recorded,
+)
 from tests.support.audits import audit
 from tests.support.client import body_of
 
@@ -52,6 +59,12 @@ def check(stack, fixture):
     catch_up(stack)
     replay(stack, expected["after the writes"])
     assert audit(stack) == []
+    if "scheduled_at" in expected:
+        stack.clock.move_to(expected["scheduled_at"])
+        stack.stack.run_schedules()
+        stack.drain()
+        replay(stack, expected["after the schedule"])
+        assert audit(stack) == []
     sent = [exact_json.loads(body.decode()) for _, _, body in stack.sender.requests]
     released = {each["event_type"] for each in expected["webhooks"]}
     sent = [each for each in sent if each["event_type"] in released]
@@ -88,6 +101,31 @@ def test_another_number_of_index_shards_is_noticed(shards, tmp_path, monkeypatch
             monkeypatch.setattr(module, "SHARDS", shards)
     with pytest.raises(AssertionError):
         check(stack, FIXTURES[0])
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "statement",
+        "statement due",
+        "statement push",
+        "billed time",
+        "credit wallet",
+        "credits due",
+        "past version",
+        "threshold mark",
+        "deletion job",
+        "job",
+        "webhook delivery",
+    ],
+)
+def test_overlooking_one_kind_of_the_second_releases_items_is_noticed(kind, tmp_path):
+    stack = open_on_sqlite(SECOND_RELEASE, tmp_path)
+    prefix = f"{len(kind)}:{kind}".encode()
+    with stack.store.inner.connection() as db:
+        assert db.execute("DELETE FROM items WHERE substr(pk, 1, ?) = ?", [len(prefix), prefix]).rowcount
+    with pytest.raises(AssertionError):
+        check(stack, SECOND_RELEASE)
 
 
 def test_the_first_releases_subscriptions_are_closed_as_they_were_charged(tmp_path):

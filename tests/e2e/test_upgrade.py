@@ -1,16 +1,17 @@
-"""The released commit is deployed, and then upgraded while events keep coming."""
+"""Each released commit is deployed, and then upgraded while events keep coming."""
 
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from itertools import count
 
 import httpx
+import pytest
 
 from meterline.storage import wire
 from meterline.storage.formats import SWITCH
 from tests.support.client import event, eventually
 from tests.support.emulator import sam
-from tests.support.releases import checked_out
+from tests.support.releases import FIRST, SECOND, checked_out
 
 CUSTOMERS = ["acme", "globex", "initech"]
 
@@ -53,10 +54,11 @@ class Sender:
         ]
 
 
-def test_no_event_is_lost_or_counted_twice_across_the_upgrade(emulator, built, tmp_path):
-    with checked_out() as released:
+@pytest.mark.parametrize(("commit", "its_format"), [(FIRST, "1"), (SECOND, "2")])
+def test_no_event_is_lost_or_counted_twice_across_the_upgrade(commit, its_format, emulator, built, tmp_path):
+    with checked_out(commit) as released:
         sam("build", "--template-file", released / "template.yaml", "--build-dir", tmp_path / "built")
-    stack = emulator.deploy("released", tmp_path / "built/template.yaml", "RateLimit=1000")
+    stack = emulator.deploy(f"released-{commit}", tmp_path / "built/template.yaml", "RateLimit=1000")
     api = stack.connect("default", key := stack.run("keys", "create").stdout.strip())
     total, sender, dynamodb = api.aggregator(), Sender(api), emulator.client("dynamodb")
 
@@ -67,7 +69,7 @@ def test_no_event_is_lost_or_counted_twice_across_the_upgrade(emulator, built, t
         sending = pool.submit(sender.run)
         try:
             sender.wait_for(60)
-            stack = emulator.deploy("released", built / "template.yaml", "RateLimit=1000")
+            stack = emulator.deploy(f"released-{commit}", built / "template.yaml", "RateLimit=1000")
             # AWS changes an API in place. ministack makes a new one, at another URL.
             api = sender.api = stack.connect("default", key)
             sender.wait_for(40)
@@ -78,7 +80,7 @@ def test_no_event_is_lost_or_counted_twice_across_the_upgrade(emulator, built, t
                 FunctionName=closing, Payload=b"{}"
             )
             sender.wait_for(20)
-            assert formats() == {"1"}
+            assert formats() == {its_format}
             dynamodb.update_item(  # in place of half an hour's wait
                 TableName=stack.outputs["ControlTable"],
                 Key=wire.key_of(SWITCH),
@@ -92,5 +94,5 @@ def test_no_event_is_lost_or_counted_twice_across_the_upgrade(emulator, built, t
             sender.stop.set()
         sending.result()
     eventually(lambda: [api.total(total, each) for each in CUSTOMERS], sender.totals(), seconds=180)
-    assert formats() == {"1", "2"}
+    assert formats() == {its_format, "2"}
     stack.run("audit", "--settle", 5)

@@ -6,12 +6,13 @@ import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 
-RELEASED = "8d05d8c"
+FIRST, SECOND = "8d05d8c", "3b63f92"
+"""The released commits, of storage formats 1 and 2."""
 ROOT = Path(__file__).parents[2]
 
 
 @contextmanager
-def checked_out(commit=RELEASED):
+def checked_out(commit=FIRST):
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True, check=True)
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
