@@ -20,14 +20,14 @@ def encode(item: Item) -> Wire:
 
 
 def decode(wire: Mapping[str, Any]) -> Item:
-    return {
-        name: value["S"]
-        if "S" in value
-        else int(value["N"])
-        if "N" in value
-        else base64.b64decode(value["B"])
-        for name, value in wire.items()
-    }
+    return {name: value["S"] if "S" in value else _decoded(value) for name, value in wire.items()}
+
+
+def _decoded(value: Mapping[str, Any]) -> int | bytes:
+    if "N" in value:
+        return int(value["N"])
+    # A reply that botocore has parsed itself, as it does every error, has its base64 undone already.
+    return value["B"] if isinstance(value["B"], bytes) else base64.b64decode(value["B"])
 
 
 def key_of(key: Key) -> Wire:
