@@ -2,12 +2,10 @@
 
 import operator as python_operator
 import os
-from collections import Counter
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from decimal import Decimal
 from functools import partial
-from itertools import pairwise, product
+from itertools import pairwise
 
 import pytest
 from hypothesis import HealthCheck, Phase, seed, settings
@@ -23,56 +21,28 @@ from meterline.series.tail import Tail
 from meterline.values.instants import iso, parse
 from meterline_cli.local.engines import sqlite_engine
 from tests.support.audits import audit
-from tests.support.client import body_of, event, where
+from tests.support.client import body_of
 from tests.support.inprocess import Crash, FakeClock, Harness
 from tests.support.layouts import Reached, allow_format_2, keep_format_1, shrink
+from tests.support.metering import (
+    CUSTOMERS,
+    DEFINITION_CHOICES,
+    EVENT_CHOICES,
+    IDS,
+    INSTANTS,
+    WHOLE,
+    MeteringSteps,
+    as_definition,
+    as_event,
+)
 from tests.support.piecemeal import PiecemealStore
-from tests.support.recount import EXPRESSION, Recount, Sent, measured
+from tests.support.recount import Recount, Sent
 
-CUSTOMERS = ["acme", "globex"]
-INSTANTS = [
-    parse(text)
-    for text in [
-        "2025-01-31T22:10:00Z",
-        "2025-01-31T23:59:10Z",
-        "2025-01-31T23:59:59.999999Z",
-        "2025-02-01T00:00:00Z",
-        "2025-02-01T00:00:30Z",
-        "2025-02-01T00:01:00Z",
-        "2025-02-02T05:00:00Z",
-    ]
-]
-WHOLE = (parse("2025-01-31"), parse("2025-02-03"))
-
-ids = st.sampled_from("abcdef")
-events = st.builds(
-    Sent,
-    ids,
-    st.sampled_from([*CUSTOMERS, "acme"]),
-    st.sampled_from(INSTANTS),
-    st.sampled_from([1, 7, -4, Decimal("0.1"), "2.5", "x"]),
-    st.sampled_from("pq"),
-)
+ids = st.sampled_from(IDS)
+events = st.builds(Sent, *map(st.sampled_from, EVENT_CHOICES))
 definitions = st.fixed_dictionaries(
-    {
-        "entity": st.just("call"),
-        "operation": st.sampled_from(
-            ["sum", "unique_count", "sum", "count", "max", "min", "average", "latest", "unique_count"]
-        ),
-        "expression": st.sampled_from([None, None, EXPRESSION]),
-        "type": st.sampled_from(["metered", "metered", "licensed"]),
-        "where": st.sampled_from([None, where("s", "equals", "p"), where("s", "equals", "q")]),
-        "allow_negative_values": st.booleans(),
-        "default_interval_period": st.just("years"),
-        "thresholds": st.sampled_from([[], [{"id": "t", "threshold_value": 2}]]),
-    }
-).map(
-    lambda each: (
-        each | {"property": "v", "expression": None}
-        if each["operation"] == "count" or not each["expression"]
-        else each
-    )
-)
+    {name: st.sampled_from(choices) for name, choices in DEFINITION_CHOICES.items()}
+).map(as_definition)
 ranges = st.lists(st.sampled_from([*INSTANTS, *WHOLE]), min_size=2, max_size=2, unique=True).map(sorted)
 calls = st.integers(0, 18)
 seeds = st.integers(0, 1000)
@@ -86,10 +56,6 @@ def piecemeal_stack(clock, seed):
     return stack
 
 
-def as_event(sent):
-    return event(sent.record_id, iso(sent.at), sent.customer, v=sent.v, s=sent.s)
-
-
 @contextmanager
 def interrupted(stack, crash):
     if crash is not None:
@@ -99,14 +65,11 @@ def interrupted(stack, crash):
     stack.hook.before = None
 
 
-class Metering(RuleBasedStateMachine):
+class Metering(MeteringSteps, RuleBasedStateMachine):
     def __init__(self):
         super().__init__()
-        self.model = Recount()
-        self.aggregators = []
         self.records = []
         self.delivered = set()
-        self.ever_licensed = set()
 
     @initialize(
         definition=definitions, batch=st.lists(events, min_size=3, max_size=6), seed=seeds, old=st.booleans()
@@ -211,9 +174,7 @@ class Metering(RuleBasedStateMachine):
 
     @rule(batch=st.lists(events, min_size=1, max_size=6))
     def send_batch(self, batch):
-        self.api.batch([as_event(sent) for sent in batch])
-        for sent in batch:
-            self.model.send(sent)
+        super().send_batch(batch)
 
     @rule(record_id=ids)
     def delete(self, record_id):
@@ -221,17 +182,11 @@ class Metering(RuleBasedStateMachine):
 
     @rule(definition=definitions)
     def create_aggregator(self, definition):
-        self.allow(definition)
-        if len(self.aggregators) == 2:
-            self.api.delete(f"/v1/aggregators/{self.aggregators.pop(0)['id']}")
-        self.aggregators.append(self.note(self.api.post("/v1/aggregators", definition)))
+        super().create_aggregator(definition)
 
     @rule(definition=definitions)
     def change_aggregator(self, definition):
-        self.allow(definition)
-        self.aggregators[-1] = self.note(
-            self.api.put(f"/v1/aggregators/{self.aggregators[-1]['id']}", definition)
-        )
+        super().change_aggregator(definition)
 
     @rule(picks=st.lists(st.integers(0, 99), min_size=1, max_size=6), crash=st.none() | calls)
     def deliver_any_records(self, picks, crash):
@@ -262,12 +217,7 @@ class Metering(RuleBasedStateMachine):
     def read(self, span):
         self.catch_up()
         self.stack.clock.sleep(span[0] % 7 * SECOND)  # reads of all customers trust the index after a while
-        for aggregator in self.aggregators:
-            self.compare(aggregator, *span)
-        listed = self.api.get("/v1/events", event_type="call", take=100)["data"]
-        assert {each["record_id"]: parse(each["timestamp"]) for each in listed} == {
-            record_id: sent.at for record_id, sent in self.model.events.items()
-        }
+        self.compare_all(*span)
 
     def teardown(self):
         if self.aggregators:
@@ -278,24 +228,6 @@ class Metering(RuleBasedStateMachine):
             self.check_messages()
             assert audit(self.stack) == []
             self.stack.store.inner.close()
-
-    def check_messages(self):
-        """In any order, a threshold that holds in the end was announced, and a metered one only once."""
-        sent = Counter((each["aggregator_id"], each["customer_id"]) for each in self.stack.sender.data())
-        for aggregator, customer in product(self.aggregators, CUSTOMERS):
-            if aggregator["thresholds"] and self.model.total(aggregator, *WHOLE, customer) >= 2:
-                assert sent[aggregator["id"], customer] >= 1
-            if aggregator["id"] not in self.ever_licensed:
-                assert sent[aggregator["id"], customer] <= 1
-
-    def allow(self, definition):
-        if definition["expression"] or definition["operation"] == "unique_count":
-            allow_format_2(self.stack)
-
-    def note(self, aggregator):
-        if aggregator["type"] == "licensed":
-            self.ever_licensed.add(aggregator["id"])
-        return aggregator
 
     def deliver(self, positions):
         """Records are handed back only while a transaction that this has interrupted is in the way."""
@@ -308,59 +240,6 @@ class Metering(RuleBasedStateMachine):
         self.records += self.stack.take_records()
         if waiting := sorted(set(range(len(self.records))) - self.delivered, reverse=reverse):
             self.deliver(waiting)
-
-    def compare(self, aggregator, start, end):
-        api, model, name = self.api, self.model, aggregator["id"]
-        dates = {"start_date": iso(start), "end_date": iso(end)}
-        totals = {}
-        for customer in CUSTOMERS:
-            counted, usage = (
-                model.counted(aggregator, start, end, customer),
-                api.usage(name, customer, **dates),
-            )
-            invalid = sum(measured(aggregator, each) is None for each in counted)
-            expected = (model.total(aggregator, start, end, customer), len(counted), invalid)
-            assert (usage["total"], usage["count"], usage["invalid_count"]) == expected
-            if counted:
-                totals[customer] = expected[0]
-        by_customer = api.across(name, "group-by-customer", **dates)["data"]
-        assert {each["customer_id"]: each["total"] for each in by_customer} == totals
-        summary = {
-            each["aggregator_id"]: each["total"] for each in api.get("/v1/customers/acme/usage", **dates)
-        }
-        assert summary.get(name) == totals.get("acme")
-        for customer, base in (
-            (None, f"/v1/aggregators/{name}/usage"),
-            ("acme", f"/v1/customers/acme/usage/{name}"),
-        ):
-            series = api.get(f"{base}/timeseries", group_by="hour" if customer else "day", **dates)
-            edges = [start, *(parse(each["tick"]) for each in series["timeseries"][1:]), end]
-            assert [each["count"] for each in series["timeseries"]] == [
-                model.total(aggregator, *tick, customer) for tick in pairwise(edges)
-            ]
-            assert series["total"] == model.total(aggregator, start, end, customer)
-            groups = api.get(f"{base}/breakdown", by="s", **dates)["data"]
-            assert {each["key"]["s"]: (each["total"], each["count"]) for each in groups} == model.by_s(
-                aggregator, start, end, customer
-            )
-            if customer:
-                self.compare_series(
-                    aggregator, api.get(f"{base}/timeseries", group_by="day", by="s", **dates), start, end
-                )
-            assert [each["payload"]["id"] for each in api.get(f"{base}/events", skip=1, **dates)["data"]] == [
-                each.record_id for each in model.counted(aggregator, start, end, customer)[1:51]
-            ]
-
-    def compare_series(self, aggregator, reply, start, end):
-        edges = [start, *(parse(each["tick"]) for each in reply["timeseries"][1:]), end]
-        ticks = [self.model.by_s(aggregator, *tick, "acme") for tick in pairwise(edges)]
-        assert {
-            each["key"]["s"]: (each["total"], [tick["count"] for tick in each["timeseries"]])
-            for each in reply["series"]
-        } == {
-            s: (total, [tick.get(s, [0])[0] for tick in ticks])
-            for s, (total, _) in self.model.by_s(aggregator, start, end, "acme").items()
-        }
 
 
 class MidCommit(Metering):

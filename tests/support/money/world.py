@@ -31,10 +31,9 @@ class StoppableClock(FakeClock):
 
 
 class World:
-    def __init__(self, seed, reached, new_stack):
+    def __init__(self, seed, reached, stack):
         self.random, self.reached, self.log = Random(seed), reached, []
-        self.clock = StoppableClock()
-        self.stack = new_stack(self.clock)
+        self.stack, self.clock = stack, stack.clock
         self.stack.automatic = False
         self.api, self.biller = self.stack.api, Biller()
         self.ids, self.catalogue, self.editions = {}, {}, Counter()
