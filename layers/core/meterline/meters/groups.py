@@ -1,4 +1,4 @@
-"""Wide states: those of each group of events, and their distinct values. They fit in no bucket. Pure."""
+"""Wide states: those of each group of events, and their distinct values. They fit in no bucket."""
 
 import json
 from collections.abc import Callable
@@ -10,6 +10,7 @@ from meterline.errors import Invalid
 from meterline.events import Content
 from meterline.meters import EMPTY, Meter, State, folds
 from meterline.meters.distinct import Distinct, as_text
+from meterline.storage.room import make_room
 from meterline.values import exact_json
 from meterline.values.fields import Scalar
 from meterline.values.ids import fingerprint
@@ -19,6 +20,10 @@ MAX_VALUES = 2_000_000
 _METERS_AT_THE_LIMIT = 3
 MAX_GROUPS = 20_000
 MAX_KEY_TEXT = 4_000_000
+
+_VALUE_BYTES = 128
+_GROUP_BYTES = 512
+"""About what each takes in memory."""
 
 GroupKey = tuple[str | None, ...]
 _Name = tuple[int, GroupKey]
@@ -118,8 +123,10 @@ class Groups:
         if known := self._states.get(name):
             self._states[name] = self.measure.meters[name[0]].kept.merge(known, state)
             return
+        key_text = sum(len(each) for each in name[1] if each)
+        make_room(_GROUP_BYTES + key_text)
         self._states[name] = state
-        self._key_text += sum(len(each) for each in name[1] if each)
+        self._key_text += key_text
         if len(self._states) > MAX_GROUPS or self._key_text > MAX_KEY_TEXT:
             cause = f"over {MAX_GROUPS:,} groups, or keys of over {MAX_KEY_TEXT:,} characters in all"
             raise TooWide("by", f"gives {cause}; shorten the range, or choose other properties")
@@ -132,6 +139,8 @@ class Groups:
         for value, count in more.items():
             counts[value] = counts.get(value, 0) + count
         self._values[name] = counts
-        self._held[name[0]] += len(counts) - before
+        if added := len(counts) - before:
+            make_room(added * _VALUE_BYTES)
+            self._held[name[0]] += added
         if self._held[name[0]] > MAX_VALUES or sum(self._held) > _METERS_AT_THE_LIMIT * MAX_VALUES:
             raise TooWide("", f"The range or period has over {MAX_VALUES:,} distinct values; shorten it")

@@ -17,10 +17,13 @@ from meterline.errors import Unavailable
 from meterline.series import Series
 from meterline.series.tallies import Bucket
 from meterline.storage import EXPIRES, Item, Key, Put, Store, Table, partition
+from meterline.storage.room import make_room
 from meterline.values.ids import fingerprint
 
 KEPT = 45 * DAY
 PART_BYTES = 300 * 1024
+_SWELLING = 16
+"""About how many times larger a fold is in memory."""
 
 KIND = partition("#folds")
 """No workspace can have this name. The template lets functions that only read usage write under it."""
@@ -68,6 +71,7 @@ class Slot:
         nonce, secret = first["nonce"], secret_of(buckets[: first["buckets"]])
         if first["proof"] != fingerprint(nonce, secret):
             return None
+        make_room(_SWELLING * first["parts"] * len(first["data"]))
         keys = [self.key(number) for number in range(1, first["parts"])]
         found = store.get_many(keys) if keys else {}
         data = b"".join([first["data"], *(found[key]["data"] for key in keys if key in found)])

@@ -5,6 +5,7 @@ fetched a hundred at a time. So a read visits only the series that have changed 
 """
 
 import json
+import sys
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import starmap
@@ -23,7 +24,7 @@ from meterline.values.ids import fingerprint
 
 MANY = 50
 MAX_TEXT = 600_000_000
-"""Some 15,000,000 values, each counted for every tick and customer that has it."""
+"""In bytes: some 15,000,000 values, each counted for every tick and customer that has it."""
 _MAX_SAVED = 200_000
 """A larger result is quicker to put together from its buckets' folds than to save at each change."""
 
@@ -84,7 +85,7 @@ class WideEveryone:
         return [*paged, *self._of_tail(snapshot.tail.rows_in(self._span))]
 
     def _counted(self, text: str) -> str:
-        self._text += len(text)
+        self._text += sys.getsizeof(text)  # one wide character makes all of them wide
         if self._text > MAX_TEXT:
             raise TooWide("", "The ticks and customers have too many values between them; shorten the range")
         return text

@@ -10,6 +10,7 @@ from typing import Self, TypeVar
 from meterline.clock import Clock
 from meterline.errors import Unavailable
 from meterline.storage.items import Delete, Item, Key, Put, Table, Update, Write
+from meterline.storage.room import sharing_room
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -132,11 +133,14 @@ class Store(ABC):
                 return
 
     def each(self, work: Callable[[T], R], inputs: Sequence[T]) -> list[R]:
-        """Do independent storage work side by side, where the engine gains from that."""
+        """Do independent storage work side by side, where the engine gains from that.
+
+        Work that holds much says so with `make_room`, and then runs one at a time.
+        """
         if self.threads == 1 or len(inputs) < 2:
             return [work(each) for each in inputs]
         with ThreadPoolExecutor(self.threads) as pool:
-            return list(pool.map(work, inputs))
+            return list(pool.map(sharing_room(work), inputs))
 
 
 def chunks(values: Sequence[T], size: int) -> list[Sequence[T]]:
