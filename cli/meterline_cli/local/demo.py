@@ -1,19 +1,27 @@
 """Generated sample data. It goes in through the API's handlers, like anyone's."""
 
 import random
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from itertools import count
+from typing import Any, TypeVar
 
 from meterline.auth import Caller, Scope, workspaces
-from meterline.clock import DAY
+from meterline.clock import DAY, SECOND
+from meterline.errors import ApiError, Unavailable
 from meterline.storage import Key, Put, Table, partition
 from meterline.storage.store import chunks
 from meterline.values import exact_json
 from meterline.values.calendar import calendar_period
-from meterline.values.instants import iso
+from meterline.values.instants import iso, parse
 from meterline_cli.local.gateway import HttpRequest
 from meterline_cli.local.stack import LocalStack
+from meterline_cli.output import note
+from meterline_cli.remote import PATIENCE_SECONDS
 
+T = TypeVar("T")
+
+_PAUSE = 2 * SECOND
+_TRIES_PER_NOTE = 15
 _DAYS = 92
 _CUSTOMERS = {"acme": (24, 14), "globex": (14, 8), "initech": (7, 5), "umbrella": (3, 2)}
 """Calls a day, and seats."""
@@ -87,17 +95,40 @@ def _products(calls: str, seats: str) -> list[dict[str, Any]]:
 
 def load(stack: LocalStack) -> None:
     """Does nothing the second time. After an interrupted load it adds only what is missing."""
+    _patiently(stack, lambda: _load(stack))
+
+
+def _patiently(stack: LocalStack, work: Callable[[], T]) -> T:
+    """After a 503 the work starts over, as a single request that is sent again might make a twin."""
+    clock, tries = stack.engine.store.clock, count()
+    deadline = None
+    while True:
+        try:
+            return work()
+        except Unavailable as error:
+            deadline = deadline or clock.now() + PATIENCE_SECONDS * SECOND
+            if clock.now() > deadline:
+                raise Unavailable(f"{error}. The next start goes on loading the demo.") from None
+            if not next(tries) % _TRIES_PER_NOTE:
+                note(f"Waiting: {error}")
+            clock.sleep(_PAUSE)
+
+
+def _load(stack: LocalStack) -> None:
     store = stack.engine.store
     if store.get(_LOADED):
         return
-    calls, tokens, seats, *_ = (
-        _ensure(stack, "/v1/aggregators", {**each, **_GENERATED})["id"] for each in _AGGREGATORS
-    )
+    stack.drain()
+    aggregators = [_ensure(stack, "/v1/aggregators", {**each, **_GENERATED}) for each in _AGGREGATORS]
+    calls, tokens, seats, *_ = (each["id"] for each in aggregators)
+    # Every try dates the data from the first, or it would move events out of periods that are closed.
+    now = parse(aggregators[0]["created_at"])
     products = [
         {"id": _ensure(stack, "/v1/products", {**each, **_GENERATED})["id"]}
         for each in _products(calls, seats)
     ]
-    first_month = calendar_period(store.clock.now() - _DAYS * DAY, "months").start
+    first_month = calendar_period(now - _DAYS * DAY, "months").start
+    subscriptions = []
     for external_id, name in _REGISTERED.items():
         fields = {"name": name, "external_id": external_id, "currency": "USD", "tax_rate_custom": 20}
         customer = _ensure(stack, "/v1/customers", fields)["id"]
@@ -107,18 +138,18 @@ def load(stack: LocalStack) -> None:
             "starts_at": iso(first_month),
             "products": products,
         }
-        _ensure(stack, "/v2/subscriptions", terms)
-    for batch in chunks(list(_events(store.clock.now())), 5000):
+        subscriptions.append(_ensure(stack, "/v2/subscriptions", terms)["id"])
+    for batch in chunks(list(_events(now)), 5000):
         _call(stack, "POST", "/v1/events/batch", batch)
     stack.drain()
-    _close_periods(stack, first_month)
-    _sell_credits(stack, tokens, store.clock.now())
+    _close_periods(stack, subscriptions, first_month)
+    _sell_credits(stack, tokens, now)
     store.write(Put(_LOADED, {}))
 
 
 def aggregator_named(stack: LocalStack, name: str) -> str:
     """A stand-in, if the user has renamed it."""
-    listed = _call(stack, "GET", "/v1/aggregators?take=100")["data"]
+    listed = _patiently(stack, lambda: _call(stack, "GET", "/v1/aggregators?take=100"))["data"]
     return next((str(each["id"]) for each in listed if each["name"] == name), "AGGREGATOR_ID")
 
 
@@ -145,14 +176,14 @@ def _sell_credits(stack: LocalStack, tokens: str, now: int) -> None:
         _call(stack, "POST", f"{path}/{product}/topup", promotion)
 
 
-def _close_periods(stack: LocalStack, first_month: int) -> None:
+def _close_periods(stack: LocalStack, subscriptions: list[str], first_month: int) -> None:
     """A late event after the first closing gives the next statement an adjustment."""
-    paths = [
-        f"/v1/subscriptions/{each['id']}/close" for each in _call(stack, "GET", "/v2/subscriptions")["data"]
-    ]
+    paths = [f"/v1/subscriptions/{each}/close" for each in subscriptions]
     first_end = calendar_period(first_month, "months").end
-    for path in paths:
-        _call(stack, "POST", path, {"until": iso(first_end)})
+    for subscription, path in zip(subscriptions, paths, strict=True):
+        # On a second try, this closing would make a statement of the late event alone.
+        if not _call(stack, "GET", f"/v1/statements?subscription_id={subscription}")["data"]:
+            _call(stack, "POST", path, {"until": iso(first_end)})
     record = {"id": "acme-late", "model": "large", "tokens": 900, "region": "eu", "user": "acme-user-0"}
     late = {
         "customer_id": "acme",
@@ -171,13 +202,19 @@ def _call(stack: LocalStack, method: str, target: str, body: object = None) -> A
     response = stack.gateway.forward(
         HttpRequest(method, target, {}, exact_json.dumps(body).encode()), _CALLER
     )
+    reply = exact_json.loads(response.body.decode())
+    if response.status == Unavailable.status:
+        raise Unavailable(reply["message"])
     if response.status >= 400:
-        raise RuntimeError(f"Loading the demo failed at {target}: {response.body.decode()}")
-    return exact_json.loads(response.body.decode())
+        raise ApiError(f"The demo cannot be loaded here ({target}: {reply['message']}); pass another --data")
+    return reply
 
 
 def _ensure(stack: LocalStack, path: str, body: dict[str, Any]) -> Any:
-    known = [each for each in _call(stack, "GET", f"{path}?take=100")["data"] if each["name"] == body["name"]]
+    """The description tells the demo's from a user's own of the same name."""
+    marks = body.keys() & {"name", "description"}
+    listed = _call(stack, "GET", f"{path}?take=100")["data"]
+    known = [each for each in listed if all(each[mark] == body[mark] for mark in marks)]
     return known[0] if known else _call(stack, "POST", path, body)
 
 
