@@ -11,6 +11,7 @@ from meterline.clock import Clock
 from meterline.storage import Store, Table, dynamodb
 from meterline.storage.feeds import DynamoFeed, Feed, SqliteFeed
 from meterline.storage.sqlite import SqliteStore
+from meterline_cli.local.scrubbing import Scrubber, ScrubbingFeed
 from meterline_cli.local.template import template
 
 DATABASE = "meterline.sqlite"
@@ -31,7 +32,9 @@ def sqlite_engine(path: Path | str, clock: Clock) -> Engine:
 
 def folder_engine(folder: Path, clock: Clock) -> Engine:
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    return sqlite_engine(folder / DATABASE, clock)
+    store = SqliteStore(folder / DATABASE, clock, template().streams)
+    scrubber = Scrubber(store)
+    return Engine(store, lambda table, reader: ScrubbingFeed(store, table, reader, scrubber), store.expire)
 
 
 def dynamodb_engine(

@@ -37,6 +37,7 @@ from meterline.storage.items import (
 from meterline.storage.store import ConditionFailed, Page, Query, R, Store, T
 
 _PAGE_BYTES = 1024 * 1024
+_BUSY_SECONDS = 5
 _TESTS: dict[str, Callable[[Any, Any], bool]] = {"=": operator.eq, "<>": operator.ne, "<": operator.lt}
 
 # Keys are UTF-8 blobs, which sort as DynamoDB's strings do and may hold any character.
@@ -81,7 +82,7 @@ class SqliteStore(Store):
         super().__init__(clock)
         self._streams = streams
         self._lock = threading.RLock()
-        self._db = sqlite3.connect(path, timeout=5, isolation_level=None, check_same_thread=False)
+        self._db = sqlite3.connect(path, timeout=_BUSY_SECONDS, isolation_level=None, check_same_thread=False)
         self._db.executescript(_SCHEMA)
         self._group = _Group()
 
@@ -183,6 +184,30 @@ class SqliteStore(Store):
         """Remove the items whose time is up, as DynamoDB's time to live does."""
         with self.connection(writing=True) as db:
             db.execute("DELETE FROM items WHERE expires < ?", (self.clock.now() // SECOND,))
+
+    def rewrite_files(self) -> bool:
+        """Leave nothing on disk but what is stored now. False if another process's reading prevents it.
+
+        `secure_delete` is not enough: the log keeps old pages, and a page that has been rebalanced keeps
+        copies of rows in its unused part.
+        """
+        with self._lock:
+            try:
+                # The first look spares a log that cannot be emptied a whole copy of the database.
+                if not self._empty_log():
+                    return False
+                self._db.execute("VACUUM")
+                return self._empty_log()
+            except sqlite3.OperationalError as error:
+                raise Unavailable(f"Local storage failed ({error})") from error
+
+    def _empty_log(self) -> bool:
+        self._db.execute("PRAGMA busy_timeout = 0")
+        try:
+            is_busy, _, _ = self._db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()
+            return not is_busy
+        finally:
+            self._db.execute(f"PRAGMA busy_timeout = {_BUSY_SECONDS * 1000}")
 
     def _read(self, key: Key) -> Item | None:
         sql = "SELECT body FROM items WHERE tbl = ? AND pk = ? AND sk = ?"
