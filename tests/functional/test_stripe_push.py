@@ -240,6 +240,25 @@ def test_nothing_is_sent_of_a_statement_with_an_amount_that_stripe_cannot_hold(s
     assert shop.made == []
 
 
+@pytest.mark.parametrize("currency", ["BHD", "JOD", "KWD", "OMR", "TND"])
+@pytest.mark.parametrize("dry_run", [False, True])
+def test_a_third_decimal_is_refused_by_name_and_never_rounded(shop, currency, dry_run):
+    shop.bill(1000, 5124, currency=currency)
+    problem = shop.push(dry_run=dry_run)
+    assert f"is 5.124 {currency}, but Stripe asks for a last digit of 0" in problem
+    assert "invoice line-1, line-2 by hand" in problem
+    assert shop.made == []
+
+
+def test_a_third_decimal_that_stripe_has_taken_is_not_asked_for_again(shop, monkeypatch):
+    shop.bill(5124, currency="KWD")
+    with monkeypatch.context() as earlier_release:
+        earlier_release.setattr(pushing, "check_last_digits", lambda *_: None)
+        shop.push()
+    assert not shop.push()
+    assert shop.made == [5124]
+
+
 def test_a_statement_that_would_overfill_an_invoice_waits_whole(shop):
     shop.bill(1, 2, until="2025-03-01")
     other = {"customer": "cus_A", "currency": "eur", "invoice": None, "date": 1}

@@ -13,7 +13,7 @@ from meterline_cli.invoicing.ledger import Ledger, Overtaken
 from meterline_cli.invoicing.sending import Sender, Unsettled
 from meterline_cli.invoicing.stripe_account import StripeAccount
 from meterline_cli.invoicing.stripe_errors import Declined, Indeterminate, NoSuchCustomer, StripeUnusable
-from meterline_cli.invoicing.stripe_items import Item, items_of
+from meterline_cli.invoicing.stripe_items import Item, check_last_digits, items_of
 from meterline_cli.remote import Remote
 
 MAX_ON_INVOICE = 250
@@ -62,6 +62,7 @@ class Pusher:
         outcome.sent_before = len(items) - len(missing)
         if not missing:
             return
+        check_last_digits(statement, missing)
         fitting = self._fitting(customer, missing)
         sender = Sender(self._account, ledger, self._clock)
         for item in fitting:

@@ -3,6 +3,7 @@
 An item depends on its statement alone, as Stripe refuses an idempotency key that comes with other values.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -70,6 +71,20 @@ def _amount(statement: Statement, entry: Entry) -> int:
     if abs(theirs) > MAX_AMOUNT:
         raise Refused(f"{shown}, which is more than Stripe can hold; invoice this statement by hand")
     return theirs.numerator
+
+
+def check_last_digits(statement: Statement, unsent: Sequence[Item]) -> None:
+    """Stripe has asked for a last digit of 0 where there are three decimals, and rounding would misbill.
+
+    What Stripe has taken already is not judged, or the user would be told to invoice it a second time.
+    """
+    odd = next((each for each in unsent if each.amount % 10), None)
+    if odd and _DECIMALS.get(statement.currency) == 3:
+        shown = f"{major_units(odd.our_amount, statement):,f} {statement.currency}"
+        raise Refused(
+            f"{odd.name} is {shown}, but Stripe asks for a last digit of 0 in {statement.currency}; "
+            f"invoice {', '.join(each.name for each in unsent)} by hand"
+        )
 
 
 def _description(entry: Entry) -> str:
