@@ -13,7 +13,7 @@ from botocore.exceptions import BotoCoreError, ClientError
 from meterline import __version__
 from meterline.errors import ApiError
 from meterline.storage import FORMAT
-from meterline_cli.output import note, printable
+from meterline_cli.output import note
 
 COMMANDS = {
     "serve": "serve",
@@ -64,5 +64,5 @@ def main() -> None:
     try:
         app_with(asked or COMMANDS)()
     except (ApiError, BotoCoreError, ClientError, OSError, sqlite3.DatabaseError) as error:
-        note(f"meterline: {printable(error)}")
+        note(f"meterline: {error}")
         sys.exit(2)

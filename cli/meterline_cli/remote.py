@@ -11,7 +11,7 @@ import typer
 
 from meterline.errors import ApiError, Invalid
 from meterline.values import exact_json
-from meterline_cli.output import note, printable
+from meterline_cli.output import note
 
 DEFAULT_URL = "http://127.0.0.1:8080"
 PATIENCE_SECONDS = 900
@@ -41,9 +41,12 @@ class Remote:
         if not url.startswith(("http://", "https://")):
             raise Invalid("METERLINE_URL", "must start with http:// or https://")
         self._url = url
-        self._http = httpx.Client(
-            base_url=url, headers={"Authorization": f"Bearer {key}"}, timeout=60, transport=transport
-        )
+        try:
+            self._http = httpx.Client(
+                base_url=url, headers={"Authorization": f"Bearer {key}"}, timeout=60, transport=transport
+            )
+        except httpx.InvalidURL as error:
+            raise Invalid("METERLINE_URL", str(error)) from None
 
     def get(self, path: str, **query: object) -> Any:
         return self._call(
@@ -89,7 +92,7 @@ class Remote:
             after = reply.headers.get("Retry-After", "")
             pause = min(max(int(after), 1), 60) if after.isdecimal() else 2
             if not waited and reply.status_code != 429:
-                note(f"Waiting: {printable(message)}")
+                note(f"Waiting: {message}")
             time.sleep(pause)
             waited += pause
 

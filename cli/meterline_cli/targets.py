@@ -13,8 +13,11 @@ from meterline.errors import Invalid, NotFound
 from meterline.storage import Store
 from meterline_cli.deployment import Deployment
 from meterline_cli.local.engines import DATABASE, dynamodb_engine, folder_engine
+from meterline_cli.output import note
 
 DEFAULT_DATA = Path(".meterline/data")
+DEMO_DATA = Path(".meterline/demo")
+"""Where `make run` keeps its data."""
 
 Data = Annotated[
     Path | None,
@@ -39,6 +42,7 @@ class Target:
     enrol: Callable[[Workspace], None] = lambda _: None
     """Make a workspace and its rate limit known to the gateway."""
     url: str | None = None
+    folder: Path | None = None
 
 
 def open_target(
@@ -54,6 +58,8 @@ def open_target(
     if endpoint is not None:
         return Target(dynamodb_engine(endpoint, SystemClock()).store)
     folder = data or DEFAULT_DATA
+    if data is None and (DEMO_DATA / DATABASE).exists():
+        note(f"This acts on {folder}, but `make run` serves {DEMO_DATA}. For that, add --data {DEMO_DATA}")
     if not (create or (folder / DATABASE).exists()):
         raise NotFound(f"There is no Meterline data in {folder}; pass --data DIR or --stack NAME")
-    return Target(folder_engine(folder, SystemClock()).store)
+    return Target(folder_engine(folder, SystemClock()).store, folder=folder)

@@ -10,7 +10,7 @@ from meterline.errors import Invalid, NotFound, quoted
 from meterline.values import exact_json
 from meterline.values.numbers import numeric
 from meterline_cli.dates import Timezone, instant, iso_or_none, zone_name
-from meterline_cli.output import in_zone, note, print_table, printable
+from meterline_cli.output import in_zone, note, print_json, print_table, printable
 from meterline_cli.remote import DEFAULT_URL, Remote, Url, segment
 
 app = typer.Typer(help="Show a customer's prepaid credits, and grant more.", no_args_is_help=True)
@@ -30,7 +30,7 @@ def show(
     zone = zone_name(timezone)
     balances = list(Remote(url).each(_path(customer), at=_time(at, zone, "--at")))
     if format == "json":
-        print(exact_json.dumps(balances))
+        print_json(balances)
         return
     if not balances:
         note("The customer has no balance. `meterline credits grant --product` opens one.")

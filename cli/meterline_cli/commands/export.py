@@ -1,12 +1,8 @@
 """`meterline export`."""
 
-import codecs
 import csv
-import shutil
-import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import nullcontext
 from pathlib import Path
 from typing import IO, Annotated, Any, Literal
 
@@ -16,7 +12,7 @@ from meterline.values import exact_json
 from meterline_cli.dates import End, Start, Timezone, date_range, iso_or_none
 from meterline_cli.files.cells import cell_for, identifier_cell_for
 from meterline_cli.files.rows import RECORD_PREFIX
-from meterline_cli.output import counted, note, progress_bar
+from meterline_cli.output import DataWriter, counted, data_output, note, progress_bar
 from meterline_cli.remote import DEFAULT_URL, Remote, Url
 
 
@@ -54,11 +50,12 @@ def export(
         bar.stop()
         spool.seek(0)
         as_lines = format == "jsonl" or (not format and output and output.suffix in (".jsonl", ".ndjson"))
-        with output.open("wb") if output else nullcontext(sys.stdout.buffer) as target:
+        with data_output(output, for_excel=not as_lines) as target:
             if as_lines:
-                shutil.copyfileobj(spool, target)
+                for line in spool:
+                    target.write(line.decode())
             else:
-                _write_csv(spool, list(keys), target, marked=bool(output))
+                _write_csv(spool, list(keys), target)
     note(f"{counted(count, 'event')} exported.")
 
 
@@ -75,9 +72,8 @@ def _events(remote: Remote, event_type: str, query: dict[str, str | None]) -> It
             return
 
 
-def _write_csv(spool: IO[bytes], keys: list[str], target: IO[bytes], marked: bool) -> None:
-    """A file gets a byte-order mark, without which Excel takes it for a code page."""
-    writer = csv.writer(codecs.getwriter("utf-8-sig" if marked else "utf-8")(target))
+def _write_csv(spool: IO[bytes], keys: list[str], target: DataWriter) -> None:
+    writer = csv.writer(target)
     writer.writerow(
         [
             "timestamp",

@@ -18,7 +18,7 @@ from meterline_cli.files.reading import Reading
 from meterline_cli.files.source import Source
 from meterline_cli.files.stored import StoredEvents
 from meterline_cli.files.upload import Refusals, Upload
-from meterline_cli.output import counted, note, printable, progress_bar
+from meterline_cli.output import counted, note, progress_bar
 from meterline_cli.remote import DEFAULT_URL, Failed, Remote, Url
 
 
@@ -115,11 +115,9 @@ def import_file(
     outcome = "valid; nothing was sent" if dry_run else "imported"
     print(f"{counted(accepted, 'event')} {outcome}. {counted(refusals.count, 'row')} refused.")
     if refusals.count:
-        note(
-            "\n".join(
-                [*map(printable, refusals.first), f"All refused rows, with their causes, are in {report}"]
-            )
-        )
+        for line in refusals.first:
+            note(line)
+        note(f"All refused rows, with their causes, are in {report}")
         raise typer.Exit(1)
 
 
@@ -146,7 +144,7 @@ def _run(source: Source, options: Options, remote: Remote | None, refusals: Refu
         reading.survey(lambda: bar.update(task, completed=source.position))
         replaced = _compare_with_stored(reading, remote, replace) if remote else []
         for line in [*reading.notes, *replaced]:
-            note(printable(line))
+            note(line)
         bar.reset(task, description="Sending" if remote else "Reading")
         try:
             for number, (row, event) in enumerate(reading, 1):

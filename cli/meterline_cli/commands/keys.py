@@ -33,6 +33,8 @@ def create(
     note(f"Created {key.id} in workspace {workspace} ({', '.join(key.scopes)}). It is shown only once.")
     if target.url:
         note(f"The API is at {target.url}")
+    if target.folder:
+        note(f"It opens the local stack that serves {target.folder}")
     print(secret)
 
 

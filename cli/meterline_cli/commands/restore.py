@@ -14,7 +14,7 @@ from meterline.storage import ABSENT, ConditionFailed, Item, Key, Put, Store, Ta
 from meterline.storage.dynamodb import DynamoStore
 from meterline.webhooks.requeue import requeue_pending
 from meterline_cli.deployment import Deployment
-from meterline_cli.output import progress_bar
+from meterline_cli.output import printable, progress_bar
 
 _BEGUN = Key(Table.CONTROL, partition("restore"), "begun")
 
@@ -39,7 +39,9 @@ def restore(
     requeue_pending(store)
     for workspace in workspaces.every(store):
         deployment.enrol(workspace)
-    print(f"Restored. Usage is being rebuilt; `meterline audit --stack {stack}` passes once it is.")
+    print(
+        printable(f"Restored. Usage is being rebuilt; `meterline audit --stack {stack}` passes once it is.")
+    )
 
 
 def _begin(target: Store, origin: str) -> None:

@@ -16,6 +16,7 @@ from meterline_cli.local import demo as demo_data
 from meterline_cli.local.engines import dynamodb_engine, folder_engine
 from meterline_cli.local.server import HOST, listen
 from meterline_cli.local.stack import LocalStack
+from meterline_cli.output import printable
 from meterline_cli.targets import DEFAULT_DATA, Data, Endpoint
 
 
@@ -31,7 +32,8 @@ def serve(
 ) -> None:
     """Run the whole stack on this machine, on loopback."""
     clock = SystemClock()
-    engine = dynamodb_engine(endpoint, clock) if endpoint else folder_engine(data or DEFAULT_DATA, clock)
+    folder = data or DEFAULT_DATA
+    engine = dynamodb_engine(endpoint, clock) if endpoint else folder_engine(folder, clock)
     stack = LocalStack(engine, rate_limit)
     try:
         server = listen(stack, port)
@@ -44,8 +46,11 @@ def serve(
     stack.start()
     url = f"http://{HOST}:{server.effective_port}"
     print(f"Meterline is running at {url}")
-    print(f"API key: {key}" if key else "Use a key that you have, or make one with `meterline keys create`.")
+    if key:
+        print(f"API key: {key}")
     print(f"Console: {url}/console" + (f"#key={quote(key, safe='')}" if key else ""))
+    target = ["--dynamodb-endpoint", endpoint] if endpoint else ["--data", str(folder)]
+    print(printable(f"To make a key: meterline keys create {shlex.join(target)}"))
     if demo:
         print("\nThe customers and events in this demo are generated sample data.")
         tokens = demo_data.aggregator_named(stack, "Tokens")

@@ -11,7 +11,6 @@ import typer
 from meterline.clock import SystemClock
 from meterline.errors import Invalid
 from meterline.statements.schema import Statement
-from meterline.values import exact_json
 from meterline_cli.dates import End, Start, Timezone, date_range, instant, zone_name
 from meterline_cli.files.whole_file import whole_csv
 from meterline_cli.invoicing import rows
@@ -19,7 +18,7 @@ from meterline_cli.invoicing.closing import NotClosed, close_each, subscriptions
 from meterline_cli.invoicing.customers import Customers
 from meterline_cli.invoicing.reading import Selection, newest_first, oldest_first
 from meterline_cli.invoicing.stripe_settings import check_installed, stripe_address, stripe_key
-from meterline_cli.output import counted, in_zone, note, print_table, printable
+from meterline_cli.output import counted, in_zone, note, print_json, print_table, printable
 from meterline_cli.remote import DEFAULT_URL, Remote, Url
 
 app = typer.Typer(help="Close periods, and take their statements to invoicing.", no_args_is_help=True)
@@ -49,7 +48,7 @@ def list_statements(
     if format == "table":
         _print_table(statements, zone)
     elif format == "json":
-        print(exact_json.dumps(list(summaries)))
+        print_json(list(summaries))
     else:
         with whole_csv(None) as target:
             rows.write_csv(target, rows.SUMMARY_COLUMNS, summaries)
@@ -102,7 +101,7 @@ def close(
         remote, SystemClock(), subscriptions or subscriptions_of(remote, customer), limit
     ):
         if isinstance(result, NotClosed):
-            note(printable(f"{result.subscription_id}: {result.cause}"))
+            note(f"{result.subscription_id}: {result.cause}")
             failed += 1
         else:
             total = f"{rows.major_units(result.total_amount, result):,f} {result.currency}"
@@ -142,7 +141,7 @@ def push(
                 print(printable(f"{item.reference}  {statement.customer_id}  {amount}  {item.description}"))
             sys.stdout.flush()
             for problem in outcome.problems:
-                note(printable(f"{statement.id} of {statement.customer_id}: {problem}"))
+                note(f"{statement.id} of {statement.customer_id}: {problem}")
             created += len(outcome.created)
             before += outcome.sent_before
             unfinished += bool(outcome.problems)

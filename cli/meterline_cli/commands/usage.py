@@ -1,7 +1,6 @@
 """`meterline usage`."""
 
 import csv
-import sys
 from collections.abc import Iterator
 from decimal import Decimal
 from typing import Annotated, Any, Literal
@@ -12,10 +11,9 @@ from meterline.errors import Invalid, NotFound, Refused, quoted
 from meterline.meters.groups import MAX_GROUPS
 from meterline.usage.schema import property_names
 from meterline.usage.ticks import GroupBy
-from meterline.values import exact_json
 from meterline_cli.dates import End, Start, Timezone, date_range, iso_or_none
 from meterline_cli.files.cells import cell_for
-from meterline_cli.output import note, print_table
+from meterline_cli.output import data_output, note, print_json, print_table
 from meterline_cli.remote import DEFAULT_URL, Remote, Url, segment
 
 _TOTALS = [
@@ -106,9 +104,10 @@ def _columns(key: dict[str, Any]) -> dict[str, Any]:
 
 def _show(headings: list[str], rows: list[dict[str, Any]], format: str) -> None:
     if format == "json":
-        print(exact_json.dumps(rows))
+        print_json(rows)
     elif format == "csv":
-        csv.writer(sys.stdout).writerows([headings, *(map(cell_for, row.values()) for row in rows)])
+        with data_output() as output:
+            csv.writer(output).writerows([headings, *(map(cell_for, row.values()) for row in rows)])
     elif rows:
         shown = [_for_reading(row) for row in rows]
         print_table(list(shown[0]), [list(row.values()) for row in shown])

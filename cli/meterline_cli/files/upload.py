@@ -2,8 +2,9 @@
 
 import csv
 import io
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Self, TextIO
+from typing import Self
 
 from meterline.clock import SystemClock
 from meterline.errors import Invalid
@@ -14,6 +15,7 @@ from meterline_cli.files.cells import cell_for
 from meterline_cli.files.checks import FileEvent, checked
 from meterline_cli.files.pace import Pace
 from meterline_cli.files.rows import FileRow
+from meterline_cli.output import DataWriter, data_output
 from meterline_cli.remote import Failed, Remote
 
 
@@ -24,18 +26,18 @@ class Refusals:
         self.path = path
         self.count = 0
         self.first: list[str] = []
-        self._file: TextIO | None = None
+        self._file: DataWriter | None = None
+        self._opened = ExitStack()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._file:
-            self._file.close()
+        self._opened.close()
 
     def add(self, row: FileRow, cause: str) -> None:
         if not self._file:
-            self._file = self.path.open("w", encoding="utf-8-sig", errors="backslashreplace", newline="")
+            self._file = self._opened.enter_context(data_output(self.path, for_excel=True))
             csv.writer(self._file).writerow(["line", "cause", "row"])
         csv.writer(self._file).writerow([row.line, cell_for(cause), cell_for(row.text or _as_csv(row))])
         self.count += 1

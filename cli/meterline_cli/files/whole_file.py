@@ -2,14 +2,14 @@
 
 import secrets
 import shutil
-import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TextIO
 
 from meterline.errors import Invalid
+from meterline_cli.output import data_output
 
 
 @contextmanager
@@ -45,5 +45,6 @@ def _spooling(path: Path | None) -> Iterator[TextIO]:
     with tempfile.TemporaryFile("w+", encoding="utf-8", newline="") as spool:
         yield spool
         spool.seek(0)
-        with path.open("wb") if path else nullcontext(sys.stdout.buffer) as target:
-            target.writelines(line.encode() for line in spool)
+        with data_output(path) as output:
+            for line in spool:
+                output.write(line)
