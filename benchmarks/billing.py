@@ -1,5 +1,6 @@
 """How the work of pricing grows, on the local stack's engine."""
 
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import count
@@ -12,11 +13,12 @@ from benchmarks.speed import seconds
 from meterline.auth import workspaces
 from meterline.clock import DAY, HOUR, Clock, SystemClock
 from meterline.prices.periods import Grid, Interval
+from meterline.storage.dynamodb import THREADS
 from meterline.storage.store import chunks
 from meterline.values.instants import iso, parse
 from meterline_cli.local.engines import sqlite_engine
 from tests.support.client import event, group, tiers
-from tests.support.inprocess import FakeClock, HookedStore
+from tests.support.inprocess import Crash, FakeClock, Harness, HookedStore
 
 
 def run() -> Iterator[Figure]:
@@ -24,6 +26,8 @@ def run() -> Iterator[Figure]:
     yield _unchanged_statements()
     yield _many_subscriptions()
     yield _seat_changes()
+    yield _long_backlog()
+    yield _wait_behind_backlogs()
 
 
 def _price_groups() -> Figure:
@@ -133,3 +137,54 @@ def _seat_changes() -> Figure:
     few, many = (median(each) for each in zip(*rounds, strict=True))
     name = "Pricing a period, 10,000 seat changes against 1,000"
     return Figure(name, many / few, f"{many:.0f} against {few:.0f} ms", at_most=15)
+
+
+def _daily_from_1990(api: Any, subscriptions: int) -> list[str]:
+    api.customer()
+    daily = {"prices": tiers((None, 100)), "billing_interval": {"period": "days"}}
+    product = api.product(api.aggregator(), daily)
+    api.batch([event(day, iso(parse("1990-01-01") + day * DAY), v=1) for day in range(0, 12_900, 3)])
+    return [api.subscribe(product, starts_at="1990-01-01") for _ in range(subscriptions)]
+
+
+def _long_backlog() -> Figure:
+    """A request closes a hundred periods. Two stacks take turns, so that both meet the same machine."""
+
+    def closing_after(requests: int) -> Callable[[], Any]:
+        stack = Harness(sqlite_engine(":memory:", FakeClock()))
+        (subscription,), stack.automatic = _daily_from_1990(stack.api, 1), False
+        for _ in range(requests):
+            stack.api.close(subscription)
+        return lambda: stack.api.close(subscription)
+
+    calls = [closing_after(1), closing_after(120)]
+    rounds = [[seconds(call, time.process_time) for call in calls] for _ in range(5)]
+    few, many = (median(each) for each in zip(*rounds, strict=True))
+    name = "Closing 100 daily periods, CPU time after 12,000 statements against 100"
+    return Figure(name, many / few, f"{many:.2f} against {few:.2f} s", at_most=1.5)
+
+
+def _wait_behind_backlogs() -> Figure:
+    """The store has as many threads as on AWS, so the busy workspace's turn is eight steps."""
+
+    def wait(subscriptions: int) -> float:
+        stack = Harness(sqlite_engine(":memory:", FakeClock()))
+        _daily_from_1990(stack.api, subscriptions)
+        stack.client("other").sell(tiers((None, 100)), starts_at="2025-05-01")
+        stack.clock.sleep(4 * DAY)
+        stack.store.threads = THREADS
+
+        def stop_at_its_statement(call: str, arguments: Any) -> None:
+            if call == "transact" and any("other" in each.key.pk for each in arguments[0]):
+                raise Crash
+
+        stack.hook.before, began = stop_at_its_statement, time.process_time()
+        try:
+            stack.stack.run_schedules()
+        except Crash:
+            return time.process_time() - began
+        raise AssertionError("The other workspace got no statement")
+
+    alone, behind = wait(0), wait(32)
+    name = "CPU-seconds that 32 daily subscriptions from 1990 delay another workspace's statement"
+    return Figure(name, behind - alone, f"{behind:.2f} against {alone:.2f} s", at_most=2)

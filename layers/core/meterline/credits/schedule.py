@@ -7,11 +7,13 @@ from itertools import islice
 from meterline.auth import workspaces
 from meterline.catalog.accounts import account_of
 from meterline.catalog.due import CREDITS, Reminder
+from meterline.catalog.turns import Task, take_turns
 from meterline.clock import MINUTE, SECOND
 from meterline.credits.alerts import review
 from meterline.errors import Unavailable
 from meterline.rollup.repairs import is_sealed
 from meterline.storage import ConditionFailed, Store
+from meterline.storage.store import chunks
 from meterline.telemetry import log_failure
 
 RUN_TIME = 3 * MINUTE
@@ -21,18 +23,26 @@ _AT_ONCE = 32
 
 
 def run(store: Store) -> None:
-    """Workspaces take turns. What is left waits for the next run."""
+    take_turns(store, tasks(store))
+
+
+def tasks(store: Store) -> list[Task]:
+    """One for each workspace. What is left waits for the next run."""
     now, store = store.clock.now(), store.within(RUN_TIME)
     with suppress(Unavailable):
-        waiting = [each.name for each in workspaces.every(store)] if is_sealed(store) is not False else []
-        while waiting:
-            waiting = [each for each in waiting if _take_turn(store, each, now)]
+        if is_sealed(store) is not False:
+            return [_look_at_all(store, each.name, now) for each in workspaces.every(store)]
+    return []
 
 
-def _take_turn(store: Store, workspace: str, now: int) -> bool:
-    due = list(islice(CREDITS.due(store, workspace, now), _AT_ONCE))
-    store.each(partial(_look, store, workspace, now), due)
-    return len(due) == _AT_ONCE
+def _look_at_all(store: Store, workspace: str, now: int) -> Task:
+    with suppress(Unavailable):
+        while due := list(islice(CREDITS.due(store, workspace, now), _AT_ONCE)):
+            for some in chunks(due, store.threads):
+                store.each(partial(_look, store, workspace, now), some)
+                yield
+            if len(due) < _AT_ONCE:
+                return
 
 
 def _look(store: Store, workspace: str, now: int, reminder: Reminder) -> None:

@@ -1,8 +1,7 @@
 """Making statements. Each commits with its subscription, so two who try at once make one."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 from meterline.aggregators import Aggregator
 from meterline.billing.charges import ChargeLine
@@ -20,13 +19,13 @@ from meterline.prices.currencies import DECIMALS
 from meterline.prices.formula import tax_on
 from meterline.series.totals import totals_of_any
 from meterline.statements import recount, repository
+from meterline.statements.blocks import BLOCKS, Blocks, Look, blocks_of
 from meterline.statements.readiness import check_not_deleting, check_ready
-from meterline.statements.recount import FINGERPRINTS, Fingerprints
+from meterline.statements.recount import FINGERPRINTS, Claim, ClosedPeriod, Fingerprints
 from meterline.statements.schema import Adjustment, Close, Closed, Definitions, Statement
 from meterline.storage import Store, Write
 from meterline.storage.documents import Planned, commit, fits, put
 from meterline.telemetry import count, log_failure
-from meterline.values.calendar import Span
 from meterline.values.ids import new_id
 from meterline.values.instants import iso
 from meterline.webhooks.outbox import message, posting
@@ -46,15 +45,19 @@ class Step:
     subscription: Subscription
     adjusted_all: bool = True
 
+    def has_more(self, until: int) -> bool:
+        return bool(due_pieces(self.subscription, until)) or not self.adjusted_all
+
 
 def close_now(store: Store, workspace: str, subscription_id: str, how: Close) -> Closed:
     zone, now = SUBSCRIPTIONS.get(store, workspace, subscription_id).value.timezone, store.clock.now()
     until = min(how.until.in_zone(zone, "until"), now) if how.until else now
     made: list[Statement] = []
-    room, more = MAX_REPLY_BYTES // 3, False
+    room, more, step = MAX_REPLY_BYTES // 3, True, None
     try:
-        for step in steps(store, workspace, subscription_id, until, alone=True):
-            more = _has_more(step, until)
+        while more:
+            step = next_step(store, workspace, subscription_id, until, alone=True, after=step)
+            more = step.has_more(until)
             if step.statement:
                 made.append(step.statement)
                 room -= size_in_reply(json_text(step.statement))
@@ -66,24 +69,13 @@ def close_now(store: Store, workspace: str, subscription_id: str, how: Close) ->
     return Closed(statements=made, has_more=more)
 
 
-def steps(store: Store, workspace: str, subscription_id: str, until: int, alone: bool) -> Iterator[Step]:
-    """Close the periods that have ended by `until`, oldest first. `alone` allows bare adjustments."""
-
-    def plan(adjust: bool) -> Planned[Step]:
-        return _Closing(store, workspace, subscription_id).plan(until, adjust, alone)
-
-    adjust = True
-    while True:
-        step = commit(store, partial(plan, adjust))
-        yield step
-        if not _has_more(step, until):
-            return
-        # A backlog of periods needs one look at those before it, not one each.
-        adjust = not step.adjusted_all
-
-
-def _has_more(step: Step, until: int) -> bool:
-    return bool(due_pieces(step.subscription, until)) or not step.adjusted_all
+def next_step(
+    store: Store, workspace: str, subscription_id: str, until: int, alone: bool, after: Step | None
+) -> Step:
+    """Closes the oldest period that has ended by `until`. `alone` allows bare adjustments."""
+    # A backlog of periods needs one look at those before it, not one each.
+    adjust = not (after and after.adjusted_all)
+    return commit(store, lambda: _Closing(store, workspace, subscription_id).plan(until, adjust, alone))
 
 
 def due_pieces(subscription: Subscription, until: int) -> list[Piece]:
@@ -108,16 +100,19 @@ class _Closing:
         check_ready(store, workspace, contract, subscription)
         rater = Rater(store, workspace, contract.customer.account.names, totals_of_any)
         closed_at = max(store.clock.now(), subscription.last_closed_at + 1)
+        stored = FINGERPRINTS.find(store, workspace, subscription.id)
+        kept = stored.value if stored else Fingerprints()
+        blocks = blocks_of(store, workspace, subscription.id, kept) if adjust else Blocks()
+        look = Look.at(rater, contract, subscription, blocks) if adjust else None
+        closed, looked_at_all = (look.periods, look.is_last) if look else ([], True)
+        pieces = pieces if looked_at_all else []
         name, billables = new_id("stm", closed_at), [contract.billable(subscription, each) for each in pieces]
 
-        closed = recount.adjustable(rater, contract, subscription) if adjust else []
         periods = {each.statement.id: each.billables for each in closed} | (
             {name: billables} if pieces else {}
         )
-        kept = FINGERPRINTS.find(store, workspace, subscription.id)
-        known = kept.value.by_statement if kept else {}
-        fresh = recount.fingerprints_of(rater, periods)
-        changed = {id: each for id, each in periods.items() if known.get(id) != fresh[id]}
+        before = recount.fingerprints_of(rater, periods)
+        changed = {id: each for id, each in periods.items() if kept.by_statement.get(id) != before[id]}
         lines = recount.recounted(rater, changed)
         for id in changed.keys() - lines.keys():
             cause = f"has over {MAX_VALUES:,} distinct values of a product"
@@ -125,32 +120,38 @@ class _Closing:
                 raise Conflict(f"The period that ends at {iso(pieces[0].due)} {cause}; cut it with apply_at")
             log_failure("A statement cannot be adjusted", Conflict(), statement=id, cause=cause)
             count(SubscriptionsNotClosed=1)
-            del fresh[id]
-
-        adjustments: list[Adjustment] = []
-        claims, adjusted_all, size = list(recount.claims_of(billables)), True, 0
-        for period in (each for each in closed if each.statement.id in lines):
-            if len(adjustments) >= MAX_ADJUSTMENTS or size >= MAX_ADJUSTMENT_BYTES:
-                del fresh[period.statement.id]
-                adjusted_all = False
-                continue
-            differences = period.differences(lines[period.statement.id])
-            adjustments += differences
-            size += size_in_reply(json_text(differences))
-            claims = [*period.claims(), *claims]
+        adjustments, claims, waiting = _adjusting(closed, lines)
 
         check_not_deleting(store, workspace, contract, subscription, since=began)
         # An event that came meanwhile may be billed. Were it deleted, its month could look as before.
         steady = {} if rater.depends_on_others else recount.fingerprints_of(rater, changed)
-        fresh = {id: each for id, each in fresh.items() if id not in lines or steady.get(id) == each}
-        fingerprints = dict(list((fresh if adjust else known | fresh).items())[-_KEPT_FINGERPRINTS:])
-        writes: list[Write] = []
-        if fingerprints != known:
-            key, version = FINGERPRINTS.key(workspace, subscription.id), kept.version if kept else None
-            writes.append(put(key, Fingerprints(by_statement=fingerprints), version))
-        writes += self._claiming(contract, claims)
+        settled = {
+            id: each
+            for id, each in before.items()
+            if id not in changed or (id in lines and id not in waiting and steady.get(id) == each)
+        }
+        others = {} if look and looked_at_all else kept.by_statement
+        fingerprints = {id: each for id, each in others.items() if id not in periods} | settled
+        blocks_version, writes = kept.blocks_version, list[Write]()
+        if look:
+            new_blocks, covered = look.after(settled, starts_again=bool(waiting))
+            fingerprints = {id: each for id, each in fingerprints.items() if id not in covered}
+            if new_blocks != blocks:  # the condition on the fingerprints covers them
+                writes.append(
+                    saved := replace(put(BLOCKS.key(workspace, subscription.id), new_blocks), condition=())
+                )
+                blocks_version = saved.item["version"]
+        latest = dict(list(fingerprints.items())[-_KEPT_FINGERPRINTS:])
+        if (new := Fingerprints(by_statement=latest, blocks_version=blocks_version)) != kept:
+            writes.append(
+                put(FINGERPRINTS.key(workspace, subscription.id), new, stored.version if stored else None)
+            )
+
+        writes += self._claiming(contract, [*claims, *recount.claims_of(billables)])
+        adjusted_all = looked_at_all and not waiting
         if not (pieces or adjustments):
-            return Planned([*writes, self._stored.unchanged()] if writes else [], Step(None, subscription))
+            unchanged = [self._stored.unchanged()] if writes else []
+            return Planned([*writes, *unchanged], Step(None, subscription, adjusted_all))
         after = subscription.with_closed(pieces, closed_at, contract.customer.account.names)
         period_end = pieces[0].due if pieces else subscription.closed_until
         statement = _statement(name, after, contract, period_end, lines.get(name, []), adjustments)
@@ -164,9 +165,7 @@ class _Closing:
         ]
         return Planned(writes, Step(statement, after, adjusted_all))
 
-    def _claiming(
-        self, contract: Contract, changes: Sequence[tuple[str, Span, Sequence[Span]]]
-    ) -> list[Write]:
+    def _claiming(self, contract: Contract, changes: Sequence[Claim]) -> list[Write]:
         """Two subscriptions that close the same time at once conflict here."""
         claims, stored = contract.claims.with_billed(self._subscription.id, changes), contract.stored_claims
         if claims == contract.claims:
@@ -174,6 +173,23 @@ class _Closing:
         return [
             put(CLAIMS.key(self._workspace, contract.customer.id), claims, stored.version if stored else None)
         ]
+
+
+def _adjusting(
+    closed: Sequence[ClosedPeriod], lines: Mapping[str, Sequence[ChargeLine]]
+) -> tuple[list[Adjustment], list[Claim], set[str]]:
+    """What one statement has room for, the time that this bills, and the periods that have to wait."""
+    adjustments: list[Adjustment] = []
+    claims, waiting, size = list[Claim](), set[str](), 0
+    for period in (each for each in closed if each.statement.id in lines):
+        if len(adjustments) >= MAX_ADJUSTMENTS or size >= MAX_ADJUSTMENT_BYTES:
+            waiting.add(period.statement.id)
+            continue
+        differences = period.differences(lines[period.statement.id])
+        adjustments += differences
+        size += size_in_reply(json_text(differences))
+        claims = [*period.claims(), *claims]
+    return adjustments, claims, waiting
 
 
 def _definitions(billables: Sequence[Billable]) -> Definitions:

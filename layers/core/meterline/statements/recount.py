@@ -5,11 +5,13 @@ same, so is the result, and nothing more is read.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
+
+from pydantic import Field
 
 from meterline.billing.charges import ChargeLine, lines_of
 from meterline.billing.contracts import Billable, Contract
@@ -24,16 +26,21 @@ from meterline.statements import repository
 from meterline.statements.schema import Adjustment, Statement
 from meterline.storage.documents import Documents
 from meterline.values.calendar import Span
-from meterline.values.fields import Model
+from meterline.values.fields import Model, is_unset
 from meterline.values.ids import fingerprint
 from meterline.values.instants import parse
 from meterline.values.numbers import EXACT, ZERO
 
 ADJUSTED_FOR = 400 * DAY
 
+Claim = tuple[str, Span, Sequence[Span]]
+"""A product, the span of a piece, and what the piece bills of that."""
+
 
 class Fingerprints(Model):
     by_statement: dict[str, str] = {}
+    blocks_version: str | None = Field(None, exclude_if=is_unset)
+    """Of the blocks that stand for the other statements."""
 
 
 FINGERPRINTS = Documents("statement fingerprints", Fingerprints)
@@ -60,7 +67,7 @@ class ClosedPeriod:
     adjusted: list[Adjustment] = field(default_factory=list)
     """By later statements."""
 
-    def claims(self) -> Iterator[tuple[str, Span, Sequence[Span]]]:
+    def claims(self) -> Iterator[Claim]:
         """Gives up the time of its lines, and takes what they bill now."""
         for line in self.statement.lines:
             yield line.product_id, Span(parse(line.period_start), parse(line.period_end)), ()
@@ -102,31 +109,40 @@ class ClosedPeriod:
         return found
 
 
-def claims_of(billables: Sequence[Billable]) -> Iterator[tuple[str, Span, Sequence[Span]]]:
+def claims_of(billables: Sequence[Billable]) -> Iterator[Claim]:
     return (
         (each.piece.item.product_id, each.piece.span, each.spans) for each in billables if each.aggregator
     )
 
 
 def adjustable(rater: Rater, contract: Contract, subscription: Subscription) -> list[ClosedPeriod]:
-    """Oldest first."""
-    store, workspace = rater.store, rater.workspace
+    """All of them, oldest first."""
     if not (subscription.adjust_closed_periods and subscription.statements):
         return []
-    recent = list(
-        repository.closed_since(store, workspace, subscription.id, store.clock.now() - ADJUSTED_FOR)
-    )
-    definitions = repository.definitions_named(store, workspace, {name for _, name in recent})
+    since = rater.store.clock.now() - ADJUSTED_FOR
+    recent = list(repository.closed_since(rater.store, rater.workspace, subscription.id, since))
+    return periods_of(rater, contract, subscription, recent, lambda _: True)
+
+
+def periods_of(
+    rater: Rater,
+    contract: Contract,
+    subscription: Subscription,
+    filed: Sequence[repository.Filed],
+    wanted: Callable[[str], bool],
+) -> list[ClosedPeriod]:
+    """Those that are wanted. The statements are oldest first, and include all that adjust these."""
+    definitions = repository.definitions_named(rater.store, rater.workspace, {name for _, name in filed})
     periods: dict[str, ClosedPeriod] = {}
-    for statement, name in recent:
-        starts = dict.fromkeys((line.product_id, line.period_start) for line in statement.lines)
-        pieces = filter(None, (subscription.piece_from(product, parse(start)) for product, start in starts))
-        aggregators = definitions[name].aggregators
-        billables = [
-            contract.billable(subscription, each, aggregators.get(each.item.aggregator_id or ""))
-            for each in pieces
-        ]
-        if statement.lines:
+    for statement, name in filed:
+        if statement.lines and wanted(statement.id):
+            starts = dict.fromkeys((line.product_id, line.period_start) for line in statement.lines)
+            pieces = (subscription.piece_from(product, parse(start)) for product, start in starts)
+            aggregators = definitions[name].aggregators
+            billables = [
+                contract.billable(subscription, each, aggregators.get(each.item.aggregator_id or ""))
+                for each in filter(None, pieces)
+            ]
             periods[statement.id] = ClosedPeriod(statement, billables)
         for each in statement.adjustments:
             if each.statement_id in periods:
@@ -134,31 +150,39 @@ def adjustable(rater: Rater, contract: Contract, subscription: Subscription) -> 
     return list(periods.values())
 
 
+class Versions:
+    """What changes whenever a customer's usage does, anywhere in some spans."""
+
+    def __init__(self, rater: Rater, spans: Sequence[Span]) -> None:
+        self._rater, self._whole = rater, Span(min(spans).start, max(each.end for each in spans))
+        self._notes = cache(lambda event_type: history.change_notes(rater.store, rater.series(event_type)))
+        self._months = cache(lambda event_type: until_whole(rater.store, partial(self._read, event_type)))
+
+    def of(self, event_type: str, as_seats: bool, span: Span) -> list[str]:
+        if as_seats:
+            return [version for month, version in self._notes(event_type) if month < span.end]
+        start, end = span
+        return [version for first, last, version in self._months(event_type) if first < end and start < last]
+
+    def _read(self, event_type: str) -> list[tuple[int, int, str]]:
+        snapshots = snapshots_of(self._rater.store, self._rater.series(event_type))
+        return [
+            (*month, version) for each in snapshots for month, version in each.month_versions(self._whole)
+        ]
+
+
 def fingerprints_of(rater: Rater, periods: Mapping[str, Sequence[Billable]]) -> dict[str, str]:
     """Take them before the usage is read: a change in between then shows at the next look."""
     spans = [each.piece.span for billables in periods.values() for each in billables]
     if not spans:
         return dict.fromkeys(periods, "")
-    whole = Span(min(spans).start, max(each.end for each in spans))
-    notes = cache(lambda event_type: history.change_notes(rater.store, rater.series(event_type)))
-
-    @cache
-    def months(event_type: str) -> list[tuple[Span, str]]:
-        def read() -> list[tuple[Span, str]]:
-            snapshots = snapshots_of(rater.store, rater.series(event_type))
-            return [version for each in snapshots for version in each.month_versions(whole)]
-
-        return until_whole(rater.store, read)
+    versions = Versions(rater, spans)
 
     def facts(billable: Billable) -> Iterator[object]:
         span = billable.piece.span
         yield span, billable.spans, billable.weight, *billable.withheld
-        if billable.aggregator and billable.is_seats:
-            yield [version for month, version in notes(billable.aggregator.entity) if month < span.end]
-        elif billable.aggregator:
-            yield [
-                version for month, version in months(billable.aggregator.entity) if month.within(span).length
-            ]
+        if billable.aggregator:
+            yield versions.of(billable.aggregator.entity, billable.is_seats, span)
 
     return {
         name: fingerprint(*rater.names, *(str(fact) for each in billables for fact in facts(each)), length=16)

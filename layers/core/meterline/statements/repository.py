@@ -22,6 +22,9 @@ STATEMENTS = Documents("statement", Statement)
 _DEFINITIONS = Documents("statement definitions", Definitions, often_read=True)
 _LAST_ID = "stm`"
 
+Filed = tuple[Statement, str]
+"""With the name of its definitions."""
+
 
 class _Entry(NamedTuple):
     """What an index says of a statement."""
@@ -70,11 +73,17 @@ def get(store: Store, workspace: str, statement_id: str) -> Statement:
 
 
 def closed_since(
-    store: Store, workspace: str, subscription_id: str, instant: int, expect: int = 500
-) -> Iterator[tuple[Statement, str]]:
-    """Oldest first, each with the name of its definitions."""
+    store: Store,
+    workspace: str,
+    subscription_id: str,
+    instant: int,
+    expect: int = 500,
+    last: str | None = None,
+) -> Iterator[Filed]:
+    """Oldest first."""
     query = replace(
-        STATEMENTS.query(_owner(workspace, subscription_id)), between=(first_id("stm", instant), _LAST_ID)
+        STATEMENTS.query(_owner(workspace, subscription_id)),
+        between=(first_id("stm", instant), last or _LAST_ID),
     )
     return ((STATEMENTS.parse(item).value, item["definitions"]) for item in store.items(query, expect))
 

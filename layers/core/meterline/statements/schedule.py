@@ -1,5 +1,6 @@
 """Closing what is due, in every workspace. It may be cut off anywhere, or run twice at once."""
 
+from collections.abc import Generator, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
@@ -7,9 +8,11 @@ from itertools import islice
 from meterline.auth import workspaces
 from meterline.catalog.due import STATEMENTS, Reminder
 from meterline.catalog.stored_subscription import SUBSCRIPTIONS, Subscription
+from meterline.catalog.turns import Task, side_by_side, take_turns
 from meterline.clock import DAY, MINUTE
-from meterline.errors import Unavailable
-from meterline.statements.closing import steps
+from meterline.errors import NotFound, Unavailable
+from meterline.statements.blocks import BLOCKS
+from meterline.statements.closing import next_step
 from meterline.statements.recount import ADJUSTED_FOR, FINGERPRINTS
 from meterline.storage import ConditionFailed, Delete, Item, Key, Put, Store, Table, partition
 from meterline.telemetry import count, log_failure
@@ -22,17 +25,16 @@ STEPS = 100
 _AT_ONCE = 32
 
 
-def run(store: Store) -> None:
-    """Workspaces take turns, so that a large one does not keep the others waiting."""
+def run(store: Store, beside: Iterable[Task] = ()) -> None:
+    """Workspaces take turns, with each other and with the tasks `beside`."""
     now = store.clock.now()
     try:
-        waiting = [
-            _Workspace(store, each.name, now - each.close_after)
+        tasks = [
+            _Workspace(store, each.name, now - each.close_after).close_all()
             for each in workspaces.every(store)
             if each.close_after is not None
         ]
-        while waiting:
-            waiting = [each for each in waiting if each.take_turn()]
+        take_turns(store, [*tasks, *beside])
     except Unavailable as error:
         log_failure("Closing stopped early; the next run goes on", error, cause=str(error))
         count(SubscriptionsNotClosed=1)
@@ -67,16 +69,13 @@ class _Workspace:
     name: str
     until: int
     """Periods that ended by then are due."""
-    _enrolled: bool = False
 
-    def take_turn(self) -> bool:
-        """Returns whether there may be more to do."""
-        self._enrolled = self._enrolled or self._enrol_some()
-        some = {
-            each.subject: each for each in islice(STATEMENTS.due(self.store, self.name, self.until), _AT_ONCE)
-        }
-        self.store.each(self._look, list(some.values()))
-        return bool(some) or not self._enrolled
+    def close_all(self) -> Task:
+        while not self._enrol_some():
+            yield
+        while due := list(islice(STATEMENTS.due(self.store, self.name, self.until), _AT_ONCE)):
+            once_each = {each.subject: each for each in due}.values()
+            yield from side_by_side(self.store, map(self._look, once_each))
 
     def _enrol_some(self) -> bool:
         """Format 1 has no reminders, so each workspace is gone through once. Its delay counts from then."""
@@ -92,10 +91,10 @@ class _Workspace:
     def _enrol(self, item: Item) -> None:
         self.store.write(STATEMENTS.reminding(self.name, item["sk"], self.store.clock.now()))
 
-    def _look(self, reminder: Reminder) -> None:
+    def _look(self, reminder: Reminder) -> Task:
         store = self.store
         try:
-            again = self._close(reminder.subject)
+            again = yield from self._close(reminder.subject)
         except Exception as error:
             store.check_deadline()
             cause = {"cause": str(error)} if isinstance(error, Unavailable) else {}
@@ -114,16 +113,27 @@ class _Workspace:
         with suppress(ConditionFailed):
             store.write(reminder.delete())
 
-    def _close(self, subscription_id: str) -> int | None:
+    def _close(self, subscription_id: str) -> Generator[None, None, int | None]:
         """Returns when to look again, if ever."""
-        now = self.store.clock.now()
-        store = self.store.until(min(now + SUBSCRIPTION_TIME, self.store.deadline or now + SUBSCRIPTION_TIME))
+        store, now = self.store, self.store.clock.now()
         if not (stored := SUBSCRIPTIONS.find(store, self.name, subscription_id)):
-            store.write(Delete(FINGERPRINTS.key(self.name, subscription_id)))
+            for each in (FINGERPRINTS, BLOCKS):
+                store.write(Delete(each.key(self.name, subscription_id)))
             return None
-        subscription = stored.value
-        if (created := parse(subscription.created_at)) > self.until:
+        if (created := parse(stored.value.created_at)) > self.until:
             return created
-        alone = _adjusts_alone(subscription, now - self.until)
-        *_, last = islice(steps(store, self.name, subscription_id, self.until, alone), STEPS)
-        return next_look(last.subscription, self.until, now) if last.adjusted_all else self.until
+        alone, step, left = _adjusts_alone(stored.value, now - self.until), None, SUBSCRIPTION_TIME
+        for _ in range(STEPS):
+            began = store.clock.now()
+            try:
+                step = next_step(store.within(left), self.name, subscription_id, self.until, alone, step)
+            except NotFound:
+                if SUBSCRIPTIONS.find(store, self.name, subscription_id):
+                    raise
+                return self.until  # it has been deleted between two turns
+            left -= store.clock.now() - began
+            if left <= 0 or not step.has_more(self.until):
+                break
+            yield
+        assert step
+        return next_look(step.subscription, self.until, now) if step.adjusted_all else self.until
