@@ -1,21 +1,26 @@
 """What a spend and a balance read take, for one customer whose month has grants all over it."""
 
 import tempfile
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import count
 from pathlib import Path
-from statistics import mean
+from statistics import mean, median
 from typing import Any
 
 from benchmarks import Figure
 from benchmarks.rig import Rig, generated
+from benchmarks.speed import seconds
 from benchmarks.units import CountingStore
-from meterline.clock import DAY, MILLISECOND, SECOND
+from meterline.clock import DAY, HOUR, MILLISECOND, SECOND
 from meterline.storage.store import chunks
 from meterline.values.instants import iso, parse
-from meterline_cli.local.engines import folder_engine
-from tests.support.inprocess import FakeClock, HookedStore
+from meterline_cli.local.engines import folder_engine, sqlite_engine
+from tests.support.client import event
+from tests.support.credits import Prepaid
+from tests.support.inprocess import FakeClock, Harness, HookedStore
 
 START = parse("2025-01-01")
 SPENDS = 300
@@ -62,11 +67,11 @@ class _Customer:
     def spends(self, settled: bool) -> list[int]:
         calls = []
         for _ in range(SPENDS):
-            event: dict[str, Any] = {**generated(next(self._numbers)), "timestamp": iso(self._clock.now())}
+            sent: dict[str, Any] = {**generated(next(self._numbers)), "timestamp": iso(self._clock.now())}
             for amount in (1000, 700)[: 1 + settled]:
                 calls.append(
                     self.calls_of(
-                        "POST", "/v1/events/spend", event | {"record": event["record"] | {"context": amount}}
+                        "POST", "/v1/events/spend", sent | {"record": sent["record"] | {"context": amount}}
                     )
                 )
         self._rig.stack.drain()
@@ -91,8 +96,37 @@ def run() -> Iterator[Figure]:
                 yield _growth("A spend", mean(few), mean(calls))
         yield Figure("A spend's round trips in a row, the most of 900", worst, at_most=8)
         yield _growth("A balance read", *(each.calls_of("GET", each.path) for each in (small, large)))
+    yield from _daily_allowances()
 
 
 def _growth(name: str, few: float, many: float) -> Figure:
     measure = f"{name}, storage calls with 100 grants and 1,000,000 events against 10 and 100,000"
     return Figure(measure, many / few, f"{many:.1f} against {few:.1f}", at_most=1.5)
+
+
+def _spending(days: int, used: bool) -> Iterator[Callable[[], Any]]:
+    """A customer with an allowance for each of so many past days, which it has drawn on or not."""
+    stack = Harness(sqlite_engine(":memory:", FakeClock()))
+    prepaid, start = Prepaid(stack.api, opened=False), stack.clock.now() - days * DAY - HOUR
+    terms = {"payment_interval": {"period": "days"}, "prices": [{"type": "fee", "amount": 100}]}
+    stack.api.subscribe(prepaid.product, starts_at=iso(start), credit_count=1000, **terms)
+    if used:
+        stack.api.batch([event(f"day {day}", iso(start + day * DAY + HOUR), v=700) for day in range(days)])
+    for number in count():
+        stack.drain()
+        stack.automatic = False
+        yield partial(prepaid.spend, number, 1, at=iso(stack.clock.now()))
+
+
+def _daily_allowances() -> Iterator[Figure]:
+    cases = {
+        "3 years, unused": (1095, False),
+        "3 years, all used": (1095, True),
+        "12 years, all used": (4380, True),
+    }
+    spends = [_spending(0, False), *(_spending(*each) for each in cases.values())]
+    rounds = [[seconds(next(each), time.process_time) * 1000 for each in spends] for _ in range(60)]
+    new, *old = (median(each) for each in zip(*rounds, strict=True))
+    for case, taken in zip(cases, old, strict=True):
+        name = f"A spend's CPU time with past daily allowances against none: {case}"
+        yield Figure(name, taken / new, f"{taken:.1f} against {new:.1f} ms")

@@ -14,7 +14,7 @@ from meterline.catalog.subscription_schema import (
     SubscriptionsQuery,
 )
 from meterline.catalog.unused_meters import free_after, making_room
-from meterline.credits.balances import keep_allowances
+from meterline.credits.subscriptions import keep_allowances, within_limits
 from meterline.errors import Unavailable
 from meterline.http.api import Api, Request
 from meterline.http.lists import Listing
@@ -27,7 +27,8 @@ handler = Api()
 @handler.route("POST", "/v2/subscriptions", Scope.ADMIN, status=201)
 def create_subscription(request: Request, body: SubscriptionFields) -> Planned[SubscriptionReply]:
     """Subscribe a customer to products, at the prices given or else the catalogue's."""
-    return making_room(subscriptions.creating, request.store, request.workspace, body)
+    store, workspace = request.store, request.workspace
+    return within_limits(store, workspace, making_room(subscriptions.creating, store, workspace, body))
 
 
 @handler.route("GET", "/v2/subscriptions", Scope.READ)
@@ -46,19 +47,24 @@ def get_subscription(request: Request) -> SubscriptionReply:
 @handler.route("PUT", "/v2/subscriptions/{id}", Scope.ADMIN)
 def update_subscription(request: Request, body: Changes[SubscriptionChanges]) -> Planned[SubscriptionReply]:
     """Change the fields that are given. Products change now, or from `apply_at`."""
-    return making_room(subscriptions.updating, request.store, request.workspace, request.path(), body)
+    store, workspace = request.store, request.workspace
+    plan = making_room(subscriptions.updating, store, workspace, request.path(), body)
+    return within_limits(store, workspace, plan)
 
 
 @handler.route("POST", "/v1/subscriptions/{id}/cancel", Scope.ADMIN)
 def cancel_subscription(request: Request, body: Cancellation | None) -> Planned[SubscriptionReply]:
     """End a subscription, by default now."""
-    return subscriptions.cancelling(request.store, request.workspace, request.path(), body or Cancellation())
+    store, workspace = request.store, request.workspace
+    plan = subscriptions.cancelling(store, workspace, request.path(), body or Cancellation())
+    return within_limits(store, workspace, plan)
 
 
 @handler.route("POST", "/v1/subscriptions/{id}/reinstate", Scope.ADMIN)
 def reinstate_subscription(request: Request) -> Planned[SubscriptionReply]:
     """Undo a cancellation that is still ahead."""
-    return subscriptions.reinstating(request.store, request.workspace, request.path())
+    store, workspace = request.store, request.workspace
+    return within_limits(store, workspace, subscriptions.reinstating(store, workspace, request.path()))
 
 
 @handler.route("DELETE", "/v2/subscriptions/{id}", Scope.ADMIN, status=204)

@@ -34,7 +34,6 @@ from meterline.values.zones import GivenTime
 
 MAX_FOR_A_CUSTOMER = 100
 MAX_ITEMS = 90
-MAX_PAST_ALLOWANCES = 5000
 MAX_BYTES = 1024 * 1024
 """A statement is never much larger than the terms behind it, so this keeps it to one item."""
 
@@ -237,7 +236,6 @@ def _saving(
     new = new.model_copy(update={"updated_at": iso(now)})
     if (not stored or new.items != stored.value.items) and _size(new) > MAX_BYTES:
         raise Invalid("products", "take more than 1 MiB with their past terms; use a second subscription")
-    _check_allowances(new, stored.value.items if stored else (), now)
     if any(each.given.credit_count for each in (*new.items, *(stored.value.items if stored else ()))):
         more = [*more, CREDITS.reminding(workspace, new.customer_id, now)]
     saved = put(SUBSCRIPTIONS.key(workspace, new.id), new, stored.version if stored else None)
@@ -251,13 +249,6 @@ def saved_by(plan: Planned[SubscriptionReply]) -> Subscription:
     saved = plan.writes[0]
     assert isinstance(saved, Put)
     return SUBSCRIPTIONS.parse(saved.item).value
-
-
-def _check_allowances(subscription: Subscription, old: Sequence[Item], now: int) -> None:
-    for item in (each for each in subscription.items if each.given.credit_count and each not in old):
-        if subscription.cycle.grid(item.interval).boundary(MAX_PAST_ALLOWANCES) < now:
-            cause = f"would have granted credits for over {MAX_PAST_ALLOWANCES:,} periods already"
-            raise Invalid("products", f"{cause}; use a subscription that starts later")
 
 
 def _size(subscription: Subscription) -> int:

@@ -77,9 +77,11 @@ class Cycle:
         span = whole.within(self.life).within(item.cover)
         if not span.length:
             return None
+        return Piece(item, span, min(whole.end, self.life.end), self.weight(span, whole))
+
+    def weight(self, span: Span, period: Span) -> Fraction:
         in_full = span.end == self.life.end and not self.pro_rata
-        weight = Fraction((whole.end if in_full else span.end) - span.start, whole.length)
-        return Piece(item, span, min(whole.end, self.life.end), weight)
+        return Fraction((period.end if in_full else span.end) - span.start, period.length)
 
     def pieces_at(self, items: tuple[Item, ...], instant: int) -> Iterator[Piece]:
         return filter(None, (self.piece_at(item, instant) for item in items))

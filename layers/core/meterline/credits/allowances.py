@@ -1,44 +1,106 @@
-"""A subscription's grants. They are worked out from its timeline, and so follow every edit. Pure."""
+"""A subscription's grants. They are worked out from its timeline, and so follow every edit. Pure.
 
-from collections.abc import Iterator
-from decimal import ROUND_CEILING, Context
+They are numbered as its periods are, so some can be listed, and all counted, without going through the rest.
+"""
+
+from collections.abc import Iterable, Iterator
+from decimal import ROUND_CEILING, Context, Decimal
 from fractions import Fraction
+from functools import cached_property
+from itertools import pairwise
 
 from meterline.catalog.stored_subscription import Subscription
-from meterline.catalog.timeline import Piece
+from meterline.catalog.timeline import Cycle
 from meterline.credits.burn_down import Grant
+from meterline.prices.periods import Grid, Interval
+from meterline.values.calendar import Span
+from meterline.values.fields import Model, Number
 from meterline.values.ids import fingerprint
+from meterline.values.instants import LATEST
 from meterline.values.numbers import SMALLEST
 
 _WEIGHTED = Context(prec=12, rounding=ROUND_CEILING)
+
+
+class Allowances(Model):
+    """Those of one set of terms: one for each period."""
+
+    subscription_id: str
+    product_id: str
+    credit_count: Number
+    cycle: Cycle
+    interval: Interval
+    span: Span
+    """The time that the terms cover."""
+    deleted_at: int = LATEST
+
+    @cached_property
+    def _grid(self) -> Grid:
+        return self.cycle.grid(self.interval)
+
+    @cached_property
+    def numbers(self) -> range:
+        start, end = self.span.start, min(self.span.end, self.deleted_at)
+        if start >= end:
+            return range(0)
+        return range(self._grid.number_at(start), self._grid.number_at(end - 1) + 1)
+
+    def begun_by(self, instant: int) -> int:
+        """How many."""
+        if instant < self.span.start:
+            return 0
+        return min(self._grid.number_at(instant) + 1 - self.numbers.start, len(self.numbers))
+
+    def expired_by(self, instant: int) -> int:
+        """How many."""
+        if instant >= min(self.cycle.life.end, self.deleted_at):
+            return len(self.numbers)
+        return min(max(self._grid.number_at(instant) - self.numbers.start, 0), len(self.numbers))
+
+    def grants(self, first: int, last: int) -> Iterator[Grant]:
+        """From the `first`, which counts from 0, up to but not with the `last`."""
+        numbers, (since, until) = self.numbers[first:last], self.span
+        owner, ends_at = self.subscription_id, min(self.cycle.life.end, self.deleted_at)
+        for start, end in pairwise(map(self._grid.boundary, range(numbers.start, numbers.stop + 1))):
+            if start == end:  # a day that its zone has skipped
+                continue
+            count = self.credit_count if since <= start and end <= until else self._share(Span(start, end))
+            start = max(start, since)
+            name = "cdt_" + fingerprint(owner, self.product_id, str(start), length=23)
+            yield Grant(name, count, start, min(end, ends_at), subscription_id=owner)
+
+    def without(self, instants: Iterable[int]) -> Iterator["Allowances"]:
+        """All but those that begin at these instants."""
+        start, end = self.span
+        for instant in sorted(filter(self.span.holds, instants)):
+            yield self.model_copy(update={"span": Span(start, instant)})
+            start = self._grid.period_at(instant).end
+        yield self if start == self.span.start else self.model_copy(update={"span": Span(start, end)})
+
+    def _share(self, period: Span) -> Decimal:
+        """Weighted as the fee is."""
+        if (weight := self.cycle.weight(period.within(self.span), period)) == 1:
+            return self.credit_count
+        share = Fraction(self.credit_count) * weight
+        return min(max(_WEIGHTED.divide(share.numerator, share.denominator), SMALLEST), self.credit_count)
 
 
 def credit_products(subscription: Subscription) -> list[str]:
     return list(dict.fromkeys(item.product_id for item in subscription.items if item.given.credit_count))
 
 
-def allowances(subscription: Subscription, product_id: str, horizon: int) -> Iterator[Grant]:
-    """Up to the first that begins after the horizon."""
-    for item in (each for each in subscription.items if each.product_id == product_id):
-        instant = item.since
-        while instant < item.until and (piece := subscription.cycle.piece_at(item, instant)):
-            yield _grant(subscription, piece)
-            if instant > horizon:
-                break
-            instant = piece.span.end
-
-
-def _grant(subscription: Subscription, piece: Piece) -> Grant:
-    """Weighted as its fee is."""
-    count = piece.item.given.credit_count
-    assert count
-    if piece.weight != 1:
-        share = Fraction(count) * piece.weight
-        count = max(_WEIGHTED.divide(share.numerator, share.denominator), SMALLEST)
-    return Grant(
-        id="cdt_" + fingerprint(subscription.id, piece.item.product_id, str(piece.span.start), length=23),
-        credit_count=count,
-        effective_at=piece.span.start,
-        expires_at=piece.due,
-        subscription_id=subscription.id,
+def allowances_of(subscription: Subscription, deleted_at: int = LATEST) -> list[Allowances]:
+    every = (
+        Allowances(
+            subscription_id=subscription.id,
+            product_id=item.product_id,
+            credit_count=item.given.credit_count,
+            cycle=subscription.cycle,
+            interval=item.interval,
+            span=item.cover.within(subscription.cycle.life),
+            deleted_at=deleted_at,
+        )
+        for item in subscription.items
+        if item.given.credit_count
     )
+    return [each for each in every if each.numbers]

@@ -2,20 +2,15 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import replace
-from functools import partial, reduce
+from functools import reduce
 from typing import TypeVar, TypeVarTuple
 
 from meterline.auth import Caller
 from meterline.catalog import credit_products
 from meterline.catalog.accounts import account_of
-from meterline.catalog.due import CREDITS
 from meterline.catalog.products import PRODUCTS
-from meterline.catalog.stored_subscription import Subscription
-from meterline.clock import MINUTE
 from meterline.credits import schema, transactions
 from meterline.credits.alerts import Alerts
-from meterline.credits.allowances import allowances
-from meterline.credits.allowances import credit_products as products_of
 from meterline.credits.burn_down import Grant
 from meterline.credits.counting import counting
 from meterline.credits.customer import Credits, new_balance
@@ -27,7 +22,7 @@ from meterline.events.schema import MAX_AHEAD, SentEvent, accept
 from meterline.http.lists import Listing, page_of
 from meterline.series.snapshot import until_whole
 from meterline.storage import Store, Write
-from meterline.storage.documents import Planned, commit
+from meterline.storage.documents import Planned
 from meterline.values.changes import Changes, echoes
 from meterline.values.ids import fingerprint, new_id
 from meterline.values.instants import LATEST, iso
@@ -39,6 +34,8 @@ Ts = TypeVarTuple("Ts")
 MAX_BALANCES = 10
 MAX_GRANTS = 5000
 """For one customer. Each spend replays them."""
+MAX_EXPIRED_SHOWN = 10_000
+"""Expired allowances in one reply, which leaves it room for all other grants."""
 
 
 def on_credits(
@@ -50,19 +47,19 @@ def on_credits(
     return until_whole(store, attempt)
 
 
-def read(credits: Credits, product_id: str, query: schema.BalanceQuery) -> schema.BalanceReply:
+def read(
+    credits: Credits, product_id: str, query: schema.BalanceQuery, expired: int = MAX_EXPIRED_SHOWN
+) -> schema.BalanceReply:
     at = query.at.in_zone(credits.zone, "at") if query.at else None
     if at and at > credits.now + 10 * MAX_AHEAD:
         raise Invalid("at", "is more than ten years ahead")
-    return schema.shown(credits.customer, credits.standing(credits.balance(product_id), at or 0), at)
+    return schema.shown(credits.customer, credits.standing(credits.balance(product_id), at or 0), at, expired)
 
 
 def listed(credits: Credits, query: schema.BalancesQuery) -> Listing[schema.BalanceReply]:
-    return page_of(
-        filter(query.admits, credits.balances.values()),
-        query,
-        lambda each: read(credits, each.product_id, query),
-    )
+    found = list(filter(query.admits, credits.balances.values()))
+    share = MAX_EXPIRED_SHOWN // max(len(found[query.skip :][: query.take]), 1)
+    return page_of(found, query, lambda each: read(credits, each.product_id, query, share))
 
 
 def opening(credits: Credits, fields: schema.Opening) -> Planned[schema.BalanceReply]:
@@ -103,7 +100,7 @@ def updating(
     if fields.starts_at and iso(fields.starts_at.in_zone(credits.zone, "starts_at")) == now.starts_at:
         fields = fields.model_copy(update={"starts_at": None})
     writes, standing = _saving(credits, _with_settings(credits, old, fields, changes.given))
-    return Planned(writes, schema.shown(credits.customer, standing))
+    return Planned(writes, schema.shown(credits.customer, standing, expired=MAX_EXPIRED_SHOWN))
 
 
 def _check_read_only(fields: schema.BalanceChanges, now: schema.BalanceReply) -> None:
@@ -159,13 +156,14 @@ def expiring(
     credits: Credits, product_id: str, grant_id: str, fields: schema.Expiry
 ) -> Planned[schema.Transaction]:
     balance = credits.balance(product_id)
-    if not (old := next((each for each in credits.standing(balance).grants if each.id == grant_id), None)):
+    before = credits.standing(balance)
+    if not (old := before.all_grants.find(grant_id, before.horizon)):
         raise NotFound(f"The balance has no grant {quoted(grant_id)}")
     if old.subscription_id in credits.customer.subscription_ids:
         raise Conflict(f"This is an allowance; change or cancel the subscription {old.subscription_id}")
     expires_at = fields.expires_at.in_zone(credits.zone, "expires_at") if fields.expires_at else LATEST
-    grant = old.model_copy(update={"expires_at": expires_at})
-    grants = tuple(grant if each.id == grant.id else each for each in balance.grants)
+    grant = replace(old, expires_at=expires_at)
+    grants = tuple(({each.id: each for each in balance.grants} | {grant.id: grant}).values())
     writes, standing = _saving(credits, balance.model_copy(update={"grants": grants}))
     return Planned(writes, transactions.of_grant(credits.customer.id, standing, grant))
 
@@ -200,21 +198,3 @@ def drawing(credits: Credits, product_id: str, fields: schema.ManualDraw) -> Pla
     alerts.look_at(drawn := replace(standing, unsaved=counted.unsaved))
     writes = [*counted.writes, *alerts.writes(spend=counted.last_spend)]
     return Planned(writes, transactions.of_draw(customer_id, drawn, event.content))
-
-
-def keep_allowances(store: Store, workspace: str, subscription: Subscription) -> None:
-    """Before it is deleted: what it has granted stays, and ends now. Until then the copies are unused."""
-
-    def plan(credits: Credits, product_id: str) -> tuple[list[Write], None]:
-        balance, now = credits.balance(product_id), credits.now
-        kept = (
-            each.model_copy(update={"expires_at": min(each.expires_at, now)})
-            for each in allowances(subscription, product_id, now)
-            if each.effective_at < now
-        )
-        others = (each for each in balance.grants if each.subscription_id != subscription.id)
-        writes = Alerts(credits).writes(balance.model_copy(update={"grants": (*others, *kept)}))
-        return [*writes, CREDITS.reminding(workspace, subscription.customer_id, now + MINUTE)], None
-
-    for product_id in products_of(subscription):
-        commit(store, partial(on_credits, store, workspace, subscription.customer_id, plan, product_id))

@@ -1,5 +1,6 @@
 """Reading all of a customer's credits as they stood at one point, in two round trips."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
 from meterline.aggregators.repository import AGGREGATORS
@@ -10,10 +11,21 @@ from meterline.catalog.product_schema import Product
 from meterline.catalog.products import PRODUCTS
 from meterline.catalog.stored_subscription import SUBSCRIPTIONS
 from meterline.catalog.subscriptions import of_customer
-from meterline.credits.allowances import allowances, credit_products
+from meterline.credits.allowances import Allowances, allowances_of, credit_products
 from meterline.credits.draws import Draws, terms_of
+from meterline.credits.grants import Grants
 from meterline.credits.standing import Standing
-from meterline.credits.stored import GUARDS, WALLETS, Balance, Guard, Wallet, guard_key, wallet_key
+from meterline.credits.stored import (
+    GUARDS,
+    PAST_ALLOWANCES,
+    WALLETS,
+    Balance,
+    Guard,
+    Wallet,
+    guard_key,
+    past_key,
+    wallet_key,
+)
 from meterline.errors import NotFound, quoted
 from meterline.rollup.repairs import SEALS, is_sealed
 from meterline.series import Series
@@ -21,7 +33,6 @@ from meterline.series.snapshot import VERIFIED_FOR, Snapshot, Torn, check_whole,
 from meterline.series.sums import sums_key
 from meterline.storage import Key, Store
 from meterline.storage.read_ahead import ReadAhead
-from meterline.values.instants import EARLIEST, LATEST
 
 
 def first_keys(workspace: str, customer_id: str) -> list[Key]:
@@ -68,9 +79,16 @@ class Credits:
             raise Torn
         store.read_ahead(self._likely_keys())
         self.subscriptions = of_customer(store, workspace, self.customer)
-        # One that is being deleted has left its allowances in the wallet, perhaps after that was read.
-        if len(self.subscriptions) < len(self.customer.subscription_ids) and self.has_changed():
+        # After the customer, so that they have every subscription that it no longer lists.
+        past_keys = list(map(self._past_key, self.wallet.balances))
+        self._past = store.get_many(past_keys)
+        # One that is being deleted has left its allowances behind, perhaps after those were read.
+        if len(self.subscriptions) < len(self.customer.subscription_ids) and self.has_changed(*past_keys):
             raise Torn
+        self._allowances: dict[str, list[Allowances]] = defaultdict(list)
+        for subscription in self.subscriptions:
+            for allowances in allowances_of(subscription):
+                self._allowances[allowances.product_id].append(allowances)
         self.products: dict[str, Product] = {}
         self.balances = self._balances()
         self.aggregators = {
@@ -105,32 +123,38 @@ class Credits:
         self.aggregators |= {name: each.value for name, each in found.items()}
         self._read_usage(self.event_types)
 
+    def grants_of(self, balance: Balance) -> Grants:
+        live = {each.id for each in self.subscriptions}
+        stored = [each for each in balance.grants if each.subscription_id not in live]
+        allowances = list(self._allowances.get(balance.product_id, ()))
+        if item := self._past.get(self._past_key(balance.product_id)):
+            in_wallet = defaultdict(list)
+            for grant in stored:
+                in_wallet[grant.subscription_id].append(grant.effective_at)
+            for each in PAST_ALLOWANCES.parse(item).value.allowances:
+                if each.subscription_id not in live:
+                    allowances += each.without(in_wallet[each.subscription_id])
+        return Grants(stored, allowances)
+
     def standing(self, balance: Balance, reaching: int = 0, saved_sums: bool = True) -> Standing:
         """With the allowances up to now, to its latest event, and to `reaching`."""
-        product = self.products[balance.product_id]
-        live = {each.id for each in self.subscriptions}
-        grants = [each for each in balance.grants if each.subscription_id not in live]
-        if (starts_at := balance.starts_at) is None:
-            first = (grant for each in self.subscriptions for grant in allowances(each, product.id, EARLIEST))
-            starts_at = min((each.effective_at for each in (*grants, *first)), default=LATEST)
+        product, grants = self.products[balance.product_id], self.grants_of(balance)
+        starts_at = grants.first_at if balance.starts_at is None else balance.starts_at
         terms = list(terms_of(product, self.aggregators, starts_at))
         draws = Draws(terms, self._snapshots.values(), product.id if saved_sums else None)
-        latest = (
-            instant
-            for each in draws.snapshots
-            for instant in (each.head.last, *(row.timestamp for row in each.tail.rows[-1:]))
-        )
-        horizon = max([self.now, reaching, *latest])
-        grants += [grant for each in self.subscriptions for grant in allowances(each, product.id, horizon)]
-        return Standing(balance, starts_at, grants, draws, self.now)
+        return Standing(balance, starts_at, grants, draws, self.now, max(self.now, reaching, draws.last_at))
 
     def has_changed(self, *also: Key) -> bool:
         keys = [guard_key(self.workspace, self.account.id), *also]
         return self.store.afresh().get_many(keys) != self.store.get_many(keys)
 
+    def _past_key(self, product_id: str) -> Key:
+        return past_key(self.workspace, self.account.id, product_id)
+
     def _likely_keys(self) -> Iterator[Key]:
         workspace, products = self.workspace, {*self.wallet.balances, *self.guard.announced}
         yield from (SUBSCRIPTIONS.key(workspace, each) for each in self.customer.subscription_ids)
+        yield from map(self._past_key, self.wallet.balances)
         yield from (PRODUCTS.key(workspace, each) for each in products)
         yield from (AGGREGATORS.key(workspace, each) for each in self.guard.aggregator_ids)
         for series in self.series(self.guard.event_types):

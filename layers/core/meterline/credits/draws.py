@@ -68,6 +68,22 @@ class Draws:
             if each.head.events
         ]
 
+    @property
+    def first_at(self) -> int:
+        """No event is dated before this."""
+        paged = (each.head.first for each in self.snapshots if each.head.events)
+        return min(
+            (*paged, *(row.timestamp for each in self.snapshots for row in each.tail.rows)), default=LATEST
+        )
+
+    @property
+    def last_at(self) -> int:
+        """Nor after this."""
+        paged = (each.head.last for each in self.snapshots)
+        return max(
+            (*paged, *(row.timestamp for each in self.snapshots for row in each.tail.rows)), default=EARLIEST
+        )
+
     def of(self, event_type: str, content: Content | None) -> Decimal | None:
         """What one event draws. None if the balance is not for it."""
         terms = [each for each in self.terms if content and each.applies_to(event_type, content)]

@@ -1,5 +1,6 @@
 """Credits as a client writes and reads them."""
 
+from heapq import nlargest
 from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field
@@ -163,11 +164,17 @@ def expiry_of(grant: Grant) -> str | None:
     return None if grant.expires_at == LATEST else iso(grant.expires_at)
 
 
-def shown(customer: Customer, standing: Standing, at: int | None = None) -> BalanceReply:
-    """Allowances show once they have begun."""
+def shown(customer: Customer, standing: Standing, at: int | None = None, expired: int = 0) -> BalanceReply:
+    """Allowances show once they have begun. Of those that have expired, only so many of the latest do."""
     balance, outcome = standing.balance, standing.current if at is None else standing.at(at)
-    instant = standing.now if at is None else at
-    grants = (each for each in standing.grants if not each.subscription_id or each.effective_at <= instant)
+    instant, every = standing.now if at is None else at, standing.all_grants
+    grants, past = [], []
+    for each in every.between(every.back_from(instant, expired), instant):
+        if not each.subscription_id or each.effective_at <= instant < each.expires_at:
+            grants.append(each)
+        elif each.effective_at <= instant:
+            past.append(each)
+    grants += nlargest(expired, past, key=lambda each: (each.expires_at, each.id))
     return BalanceReply(
         product_id=balance.product_id,
         customer_id=customer.id,

@@ -1,4 +1,7 @@
-"""One balance, with all its grants and usage."""
+"""One balance, with all its grants and usage.
+
+An allowance that expired before the first usage was never drawn on, so a replay leaves it out.
+"""
 
 from dataclasses import dataclass
 from decimal import Decimal
@@ -6,6 +9,7 @@ from functools import cached_property
 
 from meterline.credits.burn_down import Grant, Outcome, burn_down, edges_of
 from meterline.credits.draws import Draws, Unsaved
+from meterline.credits.grants import Grants
 from meterline.credits.stored import Balance
 from meterline.values.instants import LATEST
 
@@ -14,10 +18,23 @@ from meterline.values.instants import LATEST
 class Standing:
     balance: Balance
     starts_at: int
-    grants: list[Grant]
+    all_grants: Grants
     draws: Draws
     now: int
+    horizon: int
     unsaved: Unsaved = ()
+    reaching_back: int = LATEST
+    """The replay begins no later than this."""
+
+    @cached_property
+    def since(self) -> int:
+        unsaved = (each.timestamp for _, *versions in self.unsaved for each in versions if each)
+        return min(self.now, self.reaching_back, self.draws.first_at, *unsaved)
+
+    @cached_property
+    def grants(self) -> list[Grant]:
+        """Those that are replayed."""
+        return self.all_grants.between(self.since, self.horizon)
 
     @cached_property
     def drawn(self) -> dict[int, Decimal]:
@@ -34,8 +51,12 @@ class Standing:
         return burn_down(self.grants, self.drawn, self.now, self.next_edge)
 
     def at(self, instant: int) -> Outcome:
-        drawn = self.drawn | self.draws.before([instant], self.unsaved)
-        return burn_down(self.grants, drawn, min(instant, LATEST - 1), instant)
+        if instant < self.since:
+            grants = self.all_grants.between(instant, instant)
+            drawn = dict.fromkeys([instant, *edges_of(grants)], Decimal(0))
+        else:
+            grants, drawn = self.grants, self.drawn | self.draws.before([instant], self.unsaved)
+        return burn_down(grants, drawn, min(instant, LATEST - 1), instant)
 
     def owes_more_than(self, other: "Standing") -> bool:
         """Now, or at any time to come."""

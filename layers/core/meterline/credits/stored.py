@@ -1,5 +1,6 @@
 """What is stored of a customer's credits: its wallet, and the guard that puts its spends in order."""
 
+from meterline.credits.allowances import Allowances
 from meterline.credits.burn_down import Grant
 from meterline.storage import Key
 from meterline.storage.documents import Documents
@@ -13,7 +14,7 @@ class Balance(Model):
     starts_at: int | None
     """None if a subscription has opened it. It then starts with its first grant."""
     grants: tuple[Grant, ...] = ()
-    """Its top-ups, and the allowances of subscriptions that have been deleted."""
+    """Its top-ups, and allowances of deleted subscriptions. These go before any in `PastAllowances`."""
     created_at: Timestamp
     updated_at: Timestamp
 
@@ -21,6 +22,12 @@ class Balance(Model):
 class Wallet(Model):
     balances: dict[str, Balance] = {}
     written_at: int = 0
+
+
+class PastAllowances(Model):
+    """Of one balance's deleted subscriptions, where they are too many for the wallet."""
+
+    allowances: tuple[Allowances, ...] = ()
 
 
 class Announced(Model):
@@ -52,11 +59,16 @@ class Guard(Model):
 
 
 WALLETS = Documents("credit wallet", Wallet, often_read=True)
+PAST_ALLOWANCES = Documents("past allowances", PastAllowances, often_read=True)
 GUARDS = Documents("credit guard", Guard)
 
 
 def wallet_key(workspace: str, customer_id: str) -> Key:
     return WALLETS.key(f"{workspace}/{customer_id}", "wallet")
+
+
+def past_key(workspace: str, customer_id: str, product_id: str) -> Key:
+    return PAST_ALLOWANCES.key(f"{workspace}/{customer_id}", product_id)
 
 
 def guard_key(workspace: str, customer_id: str) -> Key:

@@ -2,11 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from decimal import Decimal
 from typing import Any, NamedTuple
 
 from meterline.catalog.credit_products import DRAWS
-from meterline.credits.burn_down import Grant, burn_down
+from meterline.credits.burn_down import Grant, balances_at
 from meterline.credits.customer import Credits
 from meterline.credits.draws import Draws
 from meterline.credits.schema import Transaction, TransactionsQuery, TransactionType, expiry_of
@@ -48,11 +49,14 @@ def of_draw(customer_id: str, standing: Standing, draw: Content) -> Transaction:
 
 
 def listed(credits: Credits, product_id: str, query: TransactionsQuery) -> Listing[Transaction]:
-    """Newest first. Manual draws may be very many, so only as many are read as the page can need."""
+    """Newest first. Manual draws and allowances may be very many, so it takes only what the page can need."""
     standing = credits.standing(credits.balance(product_id))
+    every = standing.all_grants
+    standing = replace(standing, reaching_back=every.back_from(standing.now, query.skip + query.take))
     of_grants = sorted(_of_grants(standing), key=_order)
     entries = [each for each in of_grants if query.type in (None, each.type)]
-    total = len(entries)
+    # An allowance that is not replayed was granted, and expired whole.
+    total = len(entries) + every.left_out(standing.since) * {None: 2, "usage": 0}.get(query.type, 1)
     if query.type in (None, "usage"):
         draws = Selection(
             credits.store, credits.workspace, DRAWS + product_id, EVERY_EVENT, credits.account.names
@@ -67,8 +71,11 @@ def listed(credits: Credits, product_id: str, query: TransactionsQuery) -> Listi
     for each in of_grants:
         at_one_instant[each.at].append(each)
 
+    stops = sorted(set(map(_stop, wanted)))
+    balances = dict(zip(stops, balances_at(standing.grants, drawn, stops), strict=True))
+
     def balance_after(entry: _Entry) -> Decimal:
-        balance = burn_down(standing.grants, drawn, min(entry.at, LATEST - 1), _usage_until(entry)).balance
+        balance = balances[_stop(entry)]
         for later in (each for each in at_one_instant[entry.at] if _order(each) > _order(entry)):
             balance = (EXACT.subtract if later.step == _GRANT else EXACT.add)(balance, later.credits)
         return balance
@@ -83,6 +90,10 @@ def _order(entry: _Entry) -> tuple[int, int, str]:
 
 def _usage_until(entry: _Entry) -> int:
     return entry.at + (entry.step == _USAGE)
+
+
+def _stop(entry: _Entry) -> tuple[int, int]:
+    return min(entry.at, LATEST - 1), _usage_until(entry)
 
 
 def _granting(grant: Grant) -> _Entry:

@@ -6,6 +6,7 @@ it. So a period begun on the 31st returns to the 31st, and midnight stays midnig
 
 from dataclasses import dataclass
 from datetime import datetime, time, timedelta
+from functools import cached_property
 from typing import Literal
 from zoneinfo import ZoneInfo
 
@@ -60,23 +61,40 @@ class Grid:
         midnight = datetime.combine(day, time(), ZoneInfo(zone))
         return cls(from_datetime(midnight), zone, interval, midnight)
 
+    @cached_property
+    def _local(self) -> datetime:
+        return self.wall_clock or to_datetime(self.origin).astimezone(ZoneInfo(self.zone))
+
+    @cached_property
+    def _length(self) -> tuple[int, int]:
+        return self.interval.length
+
     def boundary(self, number: int) -> int:
         if number == 0:
             return self.origin
-        months, days = self.interval.length
+        months, days = self._length
         try:
-            local = self.wall_clock or to_datetime(self.origin).astimezone(ZoneInfo(self.zone))
-            moved = local + relativedelta(months=months * number, days=days * number)
-            # A time that comes twice is its first; one that is skipped moves on by the length of the gap.
-            return max(min(from_datetime(moved.replace(fold=0)), LATEST), EARLIEST)
+            if days and self.zone == "UTC":
+                instant = self.origin + days * number * DAY
+            else:
+                step = relativedelta(months=months * number) if months else timedelta(days * number)
+                # A time that comes twice is its first; one that is skipped moves on by the length of the gap.
+                instant = from_datetime((self._local + step).replace(fold=0))
         except (OverflowError, ValueError):
             return LATEST if number > 0 else EARLIEST
+        return instant if EARLIEST <= instant <= LATEST else max(min(instant, LATEST), EARLIEST)
+
+    def number_at(self, instant: int) -> int:
+        return self._find(instant)[0]
 
     def period_at(self, instant: int) -> Span:
-        months, days = self.interval.length
+        return self._find(instant)[1]
+
+    def _find(self, instant: int) -> tuple[int, Span]:
+        months, days = self._length
         number = (instant - self.origin) // (months * _AVERAGE_MONTH + days * DAY)
         while (start := self.boundary(number)) > instant:
             number -= 1
         while (end := self.boundary(number + 1)) <= instant and end < LATEST:
             number, start = number + 1, end
-        return Span(start, end)
+        return number, Span(start, end)
