@@ -533,11 +533,16 @@ Resources:
 
   StatementsFunction:
     Type: AWS::Serverless::Function
+    DependsOn: RollupFunction # it waits for a heartbeat, which the rollup of an older release passes over
     Properties:
       CodeUri: functions/statements
       MemorySize: 1769
       Policies:
         - Statement:
+            - Effect: Allow # only for the heartbeat
+              Resource: !GetAtt EventsTable.Arn
+              Action: [dynamodb:BatchGetItem, dynamodb:PutItem]
+              Condition: {"ForAllValues:StringLike": {"dynamodb:LeadingKeys": ["10:#heartbeat*"]}}
             - {Effect: Allow, Resource: !GetAtt UsageTable.Arn, Action: [dynamodb:GetItem, dynamodb:BatchGetItem, dynamodb:Query, dynamodb:PutItem]}
             - Effect: Allow
               Resource: !GetAtt ControlTable.Arn
@@ -586,6 +591,10 @@ Resources:
       Timeout: 540
       Policies:
         - Statement:
+            - Effect: Allow # only for the heartbeat
+              Resource: !GetAtt EventsTable.Arn
+              Action: [dynamodb:BatchGetItem, dynamodb:PutItem]
+              Condition: {"ForAllValues:StringLike": {"dynamodb:LeadingKeys": ["10:#heartbeat*"]}}
             - {Effect: Allow, Resource: !GetAtt UsageTable.Arn, Action: [dynamodb:GetItem, dynamodb:BatchGetItem, dynamodb:Query, dynamodb:PutItem]}
             - Effect: Allow
               Resource: !GetAtt ControlTable.Arn
@@ -643,10 +652,11 @@ Resources:
       StartingPosition: TRIM_HORIZON
       BatchSize: 1000
       FunctionResponseTypes: [ReportBatchItemFailures]
-      # The function sets aside what it can never apply. These catch what kills it outright.
+      # The function sets aside what it can never apply. This narrows down what kills it outright.
       BisectBatchOnFunctionError: true
-      MaximumRetryAttempts: 100
-      MaximumRecordAgeInSeconds: 82800 # an hour before the stream would drop the record unseen
+      # No limits: records that are handed back while storage fails would use them up.
+      MaximumRetryAttempts: -1
+      MaximumRecordAgeInSeconds: -1
       DestinationConfig: {OnFailure: {Destination: !GetAtt FailedBatches.Arn}}
       MetricsConfig: {Metrics: [EventCount]}
 
@@ -681,6 +691,8 @@ Resources:
       StartingPosition: TRIM_HORIZON
       BatchSize: 10
       FunctionResponseTypes: [ReportBatchItemFailures]
+      MaximumRetryAttempts: -1
+      MaximumRecordAgeInSeconds: -1
       FilterCriteria:
         Filters: [{Pattern: '{"dynamodb":{"NewImage":{"wake":{"S":["backfill"]}}}}'}]
 
@@ -709,6 +721,8 @@ Resources:
       StartingPosition: TRIM_HORIZON
       BatchSize: 100
       FunctionResponseTypes: [ReportBatchItemFailures]
+      MaximumRetryAttempts: -1
+      MaximumRecordAgeInSeconds: -1
       FilterCriteria:
         Filters: [{Pattern: '{"dynamodb":{"NewImage":{"wake":{"S":["outbox"]}}}}'}]
 
@@ -788,6 +802,142 @@ Resources:
       Period: 300
       EvaluationPeriods: 1
       Threshold: 300000
+      ComparisonOperator: GreaterThanThreshold
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref Alarms]
+
+  # Lambda publishes IteratorAge only after a batch, so a trigger that has stopped needs another witness.
+  RollupSilentAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: A heartbeat or a batch has waited over five minutes to be counted; run meterline doctor
+      Namespace: Meterline
+      MetricName: SecondsUncounted
+      Dimensions: [{Name: service, Value: !Ref AWS::StackName}]
+      Statistic: Maximum
+      Period: 1200
+      EvaluationPeriods: 1
+      Threshold: 300
+      ComparisonOperator: GreaterThanThreshold
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref Alarms]
+
+  RecordsLostAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: Stream records may be lost, and no period closes; run meterline audit --repair
+      Namespace: Meterline
+      MetricName: RecordsLost
+      Dimensions: [{Name: service, Value: !Ref AWS::StackName}]
+      Statistic: Sum
+      Period: 1200
+      EvaluationPeriods: 1
+      Threshold: 0
+      ComparisonOperator: GreaterThanThreshold
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref Alarms]
+
+  ScheduleStoppedAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: The schedule has not run for half an hour, so nothing checks the stream or closes periods
+      Namespace: AWS/Lambda
+      MetricName: Invocations
+      Dimensions: [{Name: FunctionName, Value: !Ref ClosingFunction}]
+      Statistic: Sum
+      Period: 600
+      EvaluationPeriods: 3
+      Threshold: 1
+      ComparisonOperator: LessThanThreshold
+      TreatMissingData: breaching
+      AlarmActions: [!Ref Alarms]
+
+  ClosingErrorsAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: The closing function has crashed, or run out of time or memory
+      Namespace: AWS/Lambda
+      MetricName: Errors
+      Dimensions: [{Name: FunctionName, Value: !Ref ClosingFunction}]
+      Statistic: Sum
+      Period: 1200
+      EvaluationPeriods: 1
+      Threshold: 0
+      ComparisonOperator: GreaterThanThreshold
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref Alarms]
+
+  RollupErrorsAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: The rollup function has crashed, or run out of time or memory
+      Namespace: AWS/Lambda
+      MetricName: Errors
+      Dimensions: [{Name: FunctionName, Value: !Ref RollupFunction}]
+      Statistic: Sum
+      Period: 300
+      EvaluationPeriods: 1
+      Threshold: 0
+      ComparisonOperator: GreaterThanThreshold
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref Alarms]
+
+  BackfillErrorsAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: The backfill function has crashed, or run out of time or memory
+      Namespace: AWS/Lambda
+      MetricName: Errors
+      Dimensions: [{Name: FunctionName, Value: !Ref BackfillFunction}]
+      Statistic: Sum
+      Period: 300
+      EvaluationPeriods: 1
+      Threshold: 0
+      ComparisonOperator: GreaterThanThreshold
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref Alarms]
+
+  OutboxErrorsAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: The outbox function has crashed, or run out of time or memory
+      Namespace: AWS/Lambda
+      MetricName: Errors
+      Dimensions: [{Name: FunctionName, Value: !Ref OutboxFunction}]
+      Statistic: Sum
+      Period: 300
+      EvaluationPeriods: 1
+      Threshold: 0
+      ComparisonOperator: GreaterThanThreshold
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref Alarms]
+
+  WebhooksErrorsAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: The webhooks function has crashed, or run out of time or memory
+      Namespace: AWS/Lambda
+      MetricName: Errors
+      Dimensions: [{Name: FunctionName, Value: !Ref WebhooksFunction}]
+      Statistic: Sum
+      Period: 300
+      EvaluationPeriods: 1
+      Threshold: 0
+      ComparisonOperator: GreaterThanThreshold
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref Alarms]
+
+  BackfillLagAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: New aggregators and deletions wait more than fifteen minutes for their turn
+      Namespace: AWS/Lambda
+      MetricName: IteratorAge
+      Dimensions: [{Name: FunctionName, Value: !Ref BackfillFunction}]
+      Statistic: Maximum
+      Period: 300
+      EvaluationPeriods: 1
+      Threshold: 900000
       ComparisonOperator: GreaterThanThreshold
       TreatMissingData: notBreaching
       AlarmActions: [!Ref Alarms]
@@ -882,6 +1032,37 @@ Resources:
       TreatMissingData: notBreaching
       AlarmActions: [!Ref Alarms]
 
+  # A table's own figure leaves out its index.
+  IndexThrottlesAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: DynamoDB is throttling the Usage table's index, which holds back the rollup
+      Namespace: AWS/DynamoDB
+      MetricName: WriteThrottleEvents
+      Dimensions: [{Name: TableName, Value: !Ref UsageTable}, {Name: GlobalSecondaryIndexName, Value: AcrossCustomers}]
+      Statistic: Sum
+      Period: 300
+      EvaluationPeriods: 1
+      Threshold: 100
+      ComparisonOperator: GreaterThanThreshold
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref Alarms]
+
+  ControlThrottlesAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: DynamoDB is throttling statements, spends, jobs or webhooks
+      Namespace: AWS/DynamoDB
+      MetricName: WriteThrottleEvents
+      Dimensions: [{Name: TableName, Value: !Ref ControlTable}]
+      Statistic: Sum
+      Period: 300
+      EvaluationPeriods: 1
+      Threshold: 100
+      ComparisonOperator: GreaterThanThreshold
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref Alarms]
+
   LambdaThrottlesAlarm:
     Type: AWS::CloudWatch::Alarm
     Properties:
@@ -907,6 +1088,21 @@ Resources:
       Period: 300
       EvaluationPeriods: 1
       Threshold: 300000
+      ComparisonOperator: GreaterThanThreshold
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref Alarms]
+
+  DeliveryLagAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: Webhook deliveries have stood in the queue for an hour; run meterline doctor
+      Namespace: AWS/SQS
+      MetricName: ApproximateAgeOfOldestMessage
+      Dimensions: [{Name: QueueName, Value: !GetAtt DeliveryQueue.QueueName}]
+      Statistic: Maximum
+      Period: 300
+      EvaluationPeriods: 1
+      Threshold: 3600
       ComparisonOperator: GreaterThanThreshold
       TreatMissingData: notBreaching
       AlarmActions: [!Ref Alarms]

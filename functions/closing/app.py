@@ -1,4 +1,4 @@
-"""Closes the periods that are due, and looks at expired credits and deletions. A schedule wakes it."""
+"""Checks the stream, closes what is due, and looks at expired credits and deletions. A schedule wakes it."""
 
 from typing import Any
 
@@ -7,13 +7,17 @@ from aws_lambda_powertools.utilities.typing import LambdaContext
 from meterline.credits import schedule as credits_schedule
 from meterline.deletions import wakeups
 from meterline.rollup import upgrade
+from meterline.rollup.watch import check_stream
 from meterline.runtime import runtime_of
 from meterline.statements import schedule
 
 
 def handler(event: dict[str, Any], context: LambdaContext) -> None:
-    store = runtime_of(context).store
+    runtime = runtime_of(context)
+    store = runtime.store
     upgrade.note_deployed(store)
+    may_close = check_stream(store, runtime.deployed)
     wakeups.wake_all(store)
     credits_schedule.run(store)
-    schedule.run(store)
+    if may_close:
+        schedule.run(store)

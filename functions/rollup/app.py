@@ -12,4 +12,5 @@ from meterline.storage.streams import resume_from
 
 
 def handler(event: dict[str, Any], context: LambdaContext) -> dict[str, Any]:
-    return resume_from(consume(runtime_of(context).store, event["Records"], rollup_for, after_counting))
+    runtime = runtime_of(context)
+    return resume_from(consume(runtime.store, event["Records"], rollup_for, after_counting, runtime.deployed))

@@ -5,6 +5,7 @@ from meterline.http.api import Api, Request
 from meterline.statements import pushes, repository
 from meterline.statements.closing import close_now
 from meterline.statements.pushes import Push, PushChange, Pushes
+from meterline.statements.readiness import check_stream_now
 from meterline.statements.schema import Close, Closed, Statement, StatementListing, StatementsQuery
 from meterline.storage.documents import Planned
 
@@ -14,6 +15,7 @@ handler = Api()
 @handler.route("POST", "/v1/subscriptions/{id}/close", Scope.ADMIN)
 def close_periods(request: Request, body: Close | None) -> Closed:
     """Close every period that has ended, oldest first, or else make a statement of adjustments."""
+    check_stream_now(request.runtime)
     return close_now(request.store, request.workspace, request.path(), body or Close())
 
 

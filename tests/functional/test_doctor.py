@@ -9,6 +9,7 @@ import pytest
 from meterline.auth import Scope, keys
 from meterline.clock import HOUR, MINUTE
 from meterline.errors import Invalid, Unavailable
+from meterline.rollup import repairs
 from tests.support.account import Account
 
 WORKSPACE = "meterline-doctor"
@@ -64,6 +65,8 @@ class Clinic:
 
 @pytest.fixture
 def clinic(monkeypatch, local):
+    local.stack.run_schedules()
+    local.drain()
     return Clinic(monkeypatch, local)
 
 
@@ -83,7 +86,7 @@ def answering(method, path, status, message):
 
 def test_a_sound_stack_passes_again_and_again_and_keeps_no_key_or_event(clinic):
     assert clinic.run(status=0) == clinic.run(status=0) == {}
-    assert "15 passed, 0 failed, 0 warnings, 0 not checked." in clinic.output
+    assert "17 passed, 0 failed, 0 warnings, 0 not checked." in clinic.output
     assert "mk_" not in clinic.output
     assert clinic.usable_keys() == []
     assert clinic.stack.api.get("/v1/event-types")["data"] == []
@@ -258,5 +261,37 @@ def test_a_key_that_cannot_be_revoked_fails_and_a_later_run_revokes_it(clinic, a
     clinic.run(status=0)
     assert len(clinic.usable_keys()) == 2  # it may be that of a run that is going on
     account.clock.sleep(HOUR)
+    clinic.stack.stack.run_schedules()
     clinic.run(status=0)
     assert clinic.usable_keys() == ["mine"]
+
+
+def test_heartbeats_that_are_not_counted_fail(clinic):
+    for _ in range(2):
+        clinic.stack.stack.run_schedules()
+        clinic.stack.take_records()
+        clinic.stack.clock.sleep(10 * MINUTE)
+    assert "none has been counted" in clinic.failure("Heartbeat")
+
+
+def test_a_schedule_that_has_stopped_fails(clinic):
+    clinic.stack.clock.sleep(HOUR)
+    assert "sent none for 60 minutes" in clinic.failure("Heartbeat")
+
+
+def test_lost_records_fail(clinic):
+    repairs.note_loss(clinic.stack.store, clinic.stack.clock.now())
+    assert "audit --repair" in clinic.failure("Lost records")
+
+
+@pytest.mark.parametrize(
+    ("setting", "fix"),
+    [
+        ({"StartingPosition": "LATEST"}, "make it again"),
+        ({"MaximumRetryAttempts": 100}, "--maximum-retry-attempts -1"),
+        ({"MaximumRecordAgeInSeconds": 3600}, "--maximum-record-age-in-seconds -1"),
+    ],
+)
+def test_a_trigger_that_drops_records_fails(clinic, account, setting, fix):
+    account.mappings["Rollup"][0] |= setting
+    assert fix in clinic.failure("RollupTrigger")

@@ -186,7 +186,7 @@ def test_a_run_reads_no_subscription_that_is_not_due(local):
     local.hook.calls.clear()
     local.stack.run_schedules()
     assert with_thirty == local.hook.calls
-    assert len(with_thirty) <= 8
+    assert len(with_thirty) <= 8 + 7  # the check of the stream takes seven
 
 
 def test_two_runs_at_once_and_crashes_anywhere_make_each_statement_once(local):
@@ -248,7 +248,12 @@ def test_nothing_is_closed_while_the_rollup_is_behind(local):
     with suppress(Crash):
         local.drain("rollup")
     local.hook.before = None
-    assert sender.get("/v1/status") == {"rollup_lag_seconds": 90, "records_set_aside": 0}
+    assert sender.get("/v1/status") == {
+        "rollup_lag_seconds": 90,
+        "rollup_silent_seconds": 0,
+        "audit_needed": False,
+        "records_set_aside": 0,
+    }
     assert "90 seconds behind" in refusal(api, subscription)
     local.drain()
     assert api.close(subscription)[0]["total_amount"] == 100

@@ -32,12 +32,15 @@ def test_every_stream_starts_at_its_oldest_record_and_reports_failures():
         assert mapping["FunctionResponseTypes"] == ["ReportBatchItemFailures"]
 
 
-def test_records_that_lambda_gives_up_on_go_to_s3_before_the_stream_drops_them():
+def test_every_trigger_tries_a_record_for_as_long_as_the_stream_keeps_it():
+    for _, mapping in template().mappings("StreamArn"):
+        assert (mapping["MaximumRetryAttempts"], mapping["MaximumRecordAgeInSeconds"]) == (-1, -1)
+
+
+def test_records_that_lambda_gives_up_on_go_to_s3():
     mapping = RESOURCES["RollupTrigger"]
     assert mapping["DestinationConfig"]["OnFailure"]["Destination"] == {"Fn::GetAtt": "FailedBatches.Arn"}
     assert mapping["BisectBatchOnFunctionError"]
-    assert 0 < mapping["MaximumRetryAttempts"] < 10_000
-    assert mapping["MaximumRecordAgeInSeconds"] < 24 * 3600
     assert any("s3:PutObject" in each["Action"] for each in statements("RollupFunction"))
 
 
@@ -114,3 +117,41 @@ def test_a_request_that_matches_no_route_reaches_a_function_that_answers_404(loc
     )
     assert reply["statusCode"] == 404
     assert "no such route" in reply["body"]
+
+
+def alarms_on(metric):
+    found = (each for each in RESOURCES.values() if each.get("MetricName") == metric)
+    return {
+        tuple(
+            one["Value"]["Ref"] if "Ref" in one["Value"] else one["Value"] for one in each["Dimensions"]
+        ): each
+        for each in found
+    }
+
+
+def test_every_function_that_no_request_waits_for_has_an_alarm_for_its_errors():
+    background = [*template().scheduled, *(each for each, _ in template().mappings("Arn"))]
+    background += [each.function for each in template().triggers]
+    assert {template().functions[name] for (name,) in alarms_on("Errors")} == set(background)
+
+
+def test_every_stream_has_an_alarm_for_its_lag():
+    watched = {template().functions[name] for (name,) in alarms_on("IteratorAge")}
+    assert watched == {each.function for each in template().triggers}
+
+
+def test_every_table_and_index_has_an_alarm_for_throttles():
+    tables = template().table_ids.values()
+    indexes = {
+        (name, each["IndexName"])
+        for name in tables
+        for each in RESOURCES[name].get("GlobalSecondaryIndexes", ())
+    }
+    assert alarms_on("WriteThrottleEvents").keys() == {(name,) for name in tables} | indexes
+
+
+def test_a_schedule_that_publishes_nothing_raises_an_alarm():
+    alarm = alarms_on("Invocations")["ClosingFunction",]
+    assert (alarm["ComparisonOperator"], alarm["TreatMissingData"]) == ("LessThanThreshold", "breaching")
+    assert alarms_on("SecondsUncounted")
+    assert alarms_on("RecordsLost")

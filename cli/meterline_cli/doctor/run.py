@@ -9,6 +9,7 @@ from meterline_cli.doctor import (
     AWS_TROUBLE,
     Report,
     Status,
+    counting,
     not_checked,
     result_of,
     routes,
@@ -37,6 +38,8 @@ def run(deployment: Deployment, http: httpx.Client, patience: int, report: Repor
     else:
         for name in (*_UNKNOWN_ROUTES, _ROUND_TRIP, _DELETE):
             report(name, not_checked("the API does not answer"))
+    report("Heartbeat", result_of(partial(counting.heartbeat, deployment)))
+    report("Lost records", result_of(partial(counting.losses, deployment)))
     for trigger in triggers.on_streams():
         report(f"{trigger} lag", result_of(partial(triggers.lag, deployment, trigger)))
 

@@ -12,6 +12,7 @@ MAX_LAG_SECONDS = 300
 """The same as the lag alarms'."""
 
 _WINDOW_MINUTES = 15
+_LIMITS = ("MaximumRetryAttempts", "MaximumRecordAgeInSeconds")
 
 
 def every() -> list[str]:
@@ -63,6 +64,14 @@ def running(deployment: Deployment, trigger: str) -> Result:
         return failed(f"it is {state.lower()}", f"{enable}; {repair}")
     if last.startswith("PROBLEM"):
         return failed(f"Lambda reports {last}", f"mend what {log_of(deployment)} shows; {repair}")
+    if table and mapping.get("StartingPosition") == "LATEST":
+        return failed("it was made to skip the records before it", f"delete it and {create}")
+    if table and any(mapping.get(each, -1) != -1 for each in _LIMITS):
+        lift = "--maximum-retry-attempts -1 --maximum-record-age-in-seconds -1"
+        return failed(
+            "it gives up on records that the stream still holds",
+            f"aws lambda update-event-source-mapping --uuid {mapping['UUID']} {lift}",
+        )
     return passed("it is enabled")
 
 

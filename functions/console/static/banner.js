@@ -19,9 +19,11 @@ export async function checkRollup() {
   askedAt = Date.now();
   const status = await get("v1/status").catch(() => null);
   if (!status) return;
-  const { rollup_lag_seconds: lag, records_set_aside: aside } = status;
+  const { rollup_lag_seconds: lag, rollup_silent_seconds: silent = 0, audit_needed: lost, records_set_aside: aside } = status;
   const said = [
     !isZero(lag) && `Usage is about ${lasting(Number(lag))} behind. Totals and charges lack the newest events, and no period closes until it has caught up.`,
+    !isZero(silent) && isZero(lag) && `Nothing has been counted for about ${lasting(Number(silent))}. Totals and charges lack the newest events, and no period closes. Run meterline doctor.`,
+    lost && "Totals and charges may lack some events, and no period closes. Run meterline audit --repair.",
     !isZero(aside) && `${grouped(aside)} of this workspace's events could not be counted. Run meterline audit --repair.`,
   ];
   fill(banner, said.filter(Boolean).map((each) => h("p.notice", {}, each)));

@@ -37,6 +37,9 @@ class Runtime:
     """Whether webhooks may go to this machine."""
     send: Send | None = None
     """In place of the real HTTP sender."""
+    deployed: bool = False
+    """Whether Lambda reads the streams. Then a trigger can stop on its own, and a record lasts only a day.
+    The local stack's readers stop and start with it, and it keeps a record until it is read."""
 
 
 def runtime_of(context: LambdaContext) -> Runtime:
@@ -60,4 +63,5 @@ def _from_environment() -> Runtime:
         dynamodb.DynamoStore(dynamodb.client(endpoint=endpoint), tables, SystemClock()),
         SqsQueue(os.environ.get("DELIVERY_QUEUE", "")),
         os.environ.get("ALLOW_LOOPBACK_WEBHOOKS") == "true",
+        deployed=not endpoint,
     )

@@ -7,6 +7,7 @@ from dataclasses import replace
 from meterline.audit import UNREADABLE, Audit, Finding
 from meterline.audit.credits import check_credits
 from meterline.audit.deletions import DeletionCheck
+from meterline.audit.losses import check_losses, gather_losses
 from meterline.audit.reading import readable_page, readable_tail
 from meterline.audit.rows import Place, check_places, readable_event
 from meterline.audit.statements import check_statements
@@ -16,6 +17,7 @@ from meterline.billing import calculations
 from meterline.errors import quoted
 from meterline.events import Event, Identity
 from meterline.rollup import backfill, history
+from meterline.rollup.markers import is_marker
 from meterline.rollup.repairs import is_repair_note, is_sealed, note_damage, seal
 from meterline.rollup.set_aside import FAILED, event_key
 from meterline.series import Row, Series
@@ -26,6 +28,7 @@ Progress = Callable[[Table, int], None]
 
 
 def run(audit: Audit, progress: Progress) -> None:
+    gather_losses(audit)
     began = audit.store.clock.now()
     # Rows first: a replaced event is then found at its old place, and can be moved in one step.
     _check_usage(audit, progress, began)
@@ -36,6 +39,7 @@ def run(audit: Audit, progress: Progress) -> None:
         audit.found("the Usage table is new or has been emptied, so no period is closed")
         if audit.repair:
             seal(audit.store)
+    check_losses(audit, began, all_mended=not unmended)
     with audit.going_on("deletions cannot be resumed"):
         deletions.conclude()
     if audit.repair:
@@ -87,8 +91,8 @@ def _check_tallies(audit: Audit, series: Series) -> None:
 def _check_events(audit: Audit, progress: Progress, began: int, deletions: DeletionCheck) -> set[Identity]:
     unmended: set[Identity] = set()
     for page in audit.store.pages(Table.EVENTS):
-        places = []
-        for item in page:
+        places, items = [], [each for each in page if not is_marker(each)]
+        for item in items:
             if not (event := readable_event(item)):
                 what = f"the Events item ({_name(item)}) cannot be read; correct or remove it"
                 audit.report(Finding(what, None, False))
@@ -100,7 +104,7 @@ def _check_events(audit: Audit, progress: Progress, began: int, deletions: Delet
             if event.deleted and event.written + audit.settle < began:
                 _check_erased(audit, event)
         unmended |= check_places(audit, places, began)
-        progress(Table.EVENTS, len(page))
+        progress(Table.EVENTS, len(items))
     return unmended
 
 

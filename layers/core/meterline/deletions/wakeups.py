@@ -7,11 +7,11 @@ from functools import partial
 
 from meterline.clock import DAY
 from meterline.deletions import DELETIONS, Job, Match, find_job, jobs, requested_since, saving
-from meterline.deletions.markers import job_marked_by
 from meterline.deletions.steps import is_covered
 from meterline.errors import Unavailable
 from meterline.rollup import lag
 from meterline.rollup.changes import Change
+from meterline.rollup.markers import Marker
 from meterline.storage import ConditionFailed, Store
 from meterline.storage.documents import Planned, commit
 
@@ -25,7 +25,7 @@ def after_counting(store: Store, changes: Mapping[Change, int]) -> None:
             late[event.identity.workspace].append(change)
     store.each(lambda workspace: _catch_up(store, workspace, late[workspace]), list(late))
     for change in changes:
-        if name := job_marked_by(change.event):
+        if name := Marker.DELETION.name_in(change.event):
             commit(store, partial(_releasing, store, name, change.event.revision))
 
 

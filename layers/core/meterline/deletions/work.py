@@ -9,9 +9,9 @@ from functools import partial
 
 from meterline.clock import SECOND
 from meterline.deletions import DELETIONS, Job, Obstacle, find_job, saving
-from meterline.deletions.markers import marking
 from meterline.deletions.steps import plan_step
 from meterline.rollup import lag, repairs
+from meterline.rollup.markers import Marker
 from meterline.rollup.set_aside import event_key, may_concern, notes_of
 from meterline.series.everyone import INDEX_LAG
 from meterline.storage import Store, Write
@@ -85,7 +85,7 @@ def _stepping(store: Store, name: str, most: int) -> Planned[bool]:
 def _needs_audit(store: Store, job: Job) -> bool:
     """Whether a matching event may have no row."""
     match = job.match
-    return repairs.is_sealed(store) is False or any(
+    return repairs.needs_audit(store) or any(
         match.event_type in (None, event_key(note).sk)
         and (match.names is None or may_concern(note, match.names))
         for note in notes_of(store, match.workspace)
@@ -118,4 +118,7 @@ def _awaiting_rollup(store: Store, stored: Stored[Job], job: Job) -> list[Write]
     """A marker that is sent again keeps its number, so whichever comes through first will do."""
     now = store.clock.now()
     marked = job.model_copy(update={"marker": job.marker or now})
-    return [*_resting("rollup", stored, marked), marking(job.match, job.marker or now, now)]
+    return [
+        *_resting("rollup", stored, marked),
+        Marker.DELETION.put(job.match.job_name, job.marker or now, now),
+    ]

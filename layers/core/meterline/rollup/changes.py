@@ -9,6 +9,8 @@ from meterline.series import Row, Series
 
 STREAM_LIFE = 25 * HOUR
 """After this, a record that has not been delivered never will be."""
+SURELY_KEPT = 23 * HOUR
+"""Until this, the stream has not dropped a record for its age."""
 
 
 @dataclass(frozen=True, eq=False)

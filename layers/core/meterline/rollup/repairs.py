@@ -11,6 +11,8 @@ from meterline.rollup.changes import STREAM_LIFE, Change
 from meterline.storage import (
     ABSENT,
     EXPIRES,
+    Clause,
+    Condition,
     ConditionFailed,
     Delete,
     Item,
@@ -32,7 +34,18 @@ def is_repair_note(item: Item) -> bool:
     return bool(item["pk"].startswith(_KIND))
 
 
-SEALS = (Key(Table.CONTROL, partition("usage seal"), "seal"), Key(Table.USAGE, _KIND, "seal"))
+def own_key(name: str) -> Key:
+    return Key(Table.USAGE, _KIND, name)
+
+
+def rising(attribute: str, value: int) -> Condition:
+    return (Clause(attribute, "absent"),), (Clause(attribute, "<", value),)
+
+
+SEALS = (Key(Table.CONTROL, partition("usage seal"), "seal"), own_key("seal"))
+
+# A loss leaves the seal alone, as spends need that. Both instants only rise, so no audit clears a later loss.
+_LOST, _AUDITED = own_key("lost"), own_key("audited")
 
 
 def is_sealed(store: Store) -> bool | None:
@@ -50,6 +63,32 @@ def break_seal(store: Store) -> None:
     """No period closes until the audit has set it again."""
     store.write(Put(SEALS[0], {}))
     store.write(Delete(SEALS[1]))
+
+
+def note_loss(store: Store, until: int) -> None:
+    """The stream may never deliver some records that were written before this instant."""
+    _raise_to(store, _LOST, until)
+
+
+def note_audited(store: Store, began: int) -> None:
+    """An audit has mended every event that was written before it began."""
+    _raise_to(store, _AUDITED, began)
+
+
+def _raise_to(store: Store, key: Key, instant: int) -> None:
+    with suppress(ConditionFailed):
+        store.write(Put(key, {"until": instant}, rising("until", instant)))
+
+
+def has_lost(store: Store) -> bool:
+    """Whether records may be lost that no audit has made up for."""
+    found = store.get_many([_LOST, _AUDITED])
+    return bool(found.get(_LOST, {}).get("until", 0) > found.get(_AUDITED, {}).get("until", 0))
+
+
+def needs_audit(store: Store) -> bool:
+    """Whether any event at all may have no row."""
+    return is_sealed(store) is False or has_lost(store)
 
 
 def _key(workspace: str, event_type: str, name: str) -> Key:

@@ -10,9 +10,10 @@ from functools import cache, partial
 from meterline.clock import SECOND
 from meterline.errors import Unavailable
 from meterline.events import event_from
-from meterline.rollup import lag
+from meterline.rollup import heartbeat, lag
 from meterline.rollup.changes import Change
 from meterline.rollup.commits import Rollup
+from meterline.rollup.markers import Marker
 from meterline.rollup.set_aside import set_aside
 from meterline.rollup.waves import slices, waves
 from meterline.storage import Store, wire
@@ -23,7 +24,7 @@ Then = Callable[[Store, Mapping[Change, int]], None]
 """Is given changes, each with a time by which it had been counted."""
 
 _GRACE = 2 * SECOND
-"""For `then`, out of the function's reserve. Or a batch that uses all its time would never advance."""
+"""For a batch's ending, out of the function's reserve. Or one that uses all its time would never advance."""
 
 
 def consume(
@@ -31,6 +32,7 @@ def consume(
     records: Sequence[Record],
     rollup_for: Callable[[Store, str, str], Rollup],
     then: Then | None = None,
+    deployed: bool = False,
 ) -> Record | None:
     """Returns the first record that has to be delivered again, if any. `then` gets the changes before it."""
     rollup = cache(partial(rollup_for, store))
@@ -64,8 +66,8 @@ def consume(
             if not set_aside(store, record, error):
                 return records[0]
     left: list[Change] = []
-    batch = [each.event for each in positions]
-    late = bool(batch) and lag.note_waiting(store, batch[0])
+    batch = list(positions)
+    late = bool(batch) and lag.note_waiting(store, batch[0].event, todo=batch)
     ordered = waves(positions)
     for _ in range(2):
         for wave in ordered:
@@ -84,25 +86,33 @@ def consume(
     resume = min((positions[change] for change in left), default=len(records))
     now = store.clock.now()
     done = {each: counted_at.get(each, now) for each, position in positions.items() if position < resume}
-    if then and not _followed(store, then, done):
+    beats = [records[positions[each]] for each in done if Marker.HEARTBEAT.name_in(each.event)]
+    ending = store.until(store.deadline and store.deadline + _GRACE)
+    if (then and not _followed(ending, then, done)) or not _answered(ending, beats, deployed):
         return records[0]
-    first_left = min(left, key=positions.__getitem__).event if left else None
-    if late:
-        lag.note_done(store, batch, first_left)
-    elif first_left:
-        lag.note_waiting(store, first_left)
-    count(RecordsRolledUp=resume, RecordsDeferred=len(records) - resume)
+    lag.note_done(ending, batch, late, sorted(left, key=positions.__getitem__))
+    if len(records) > len(beats):  # an idle stack pays for no metrics
+        count(RecordsRolledUp=resume - len(beats), RecordsDeferred=len(records) - resume)
     return records[resume] if left else None
 
 
 def _followed(store: Store, then: Then, changes: Mapping[Change, int]) -> bool:
     try:
-        then(store.until(store.deadline and store.deadline + _GRACE), changes)
+        then(store, changes)
     except Unavailable:
         return False
     except Exception as error:  # it would fail for ever, and counting does not depend on it
         log_failure("A deletion could not be woken; run meterline audit --repair", error)
         count(RecordsFailed=1)
+    return True
+
+
+def _answered(store: Store, beats: Sequence[Record], deployed: bool) -> bool:
+    try:
+        for record in beats:
+            heartbeat.note_counted(store, record, deployed)
+    except Unavailable:
+        return False
     return True
 
 

@@ -3,17 +3,28 @@
 from meterline import deletions
 from meterline.billing.contracts import Contract
 from meterline.catalog.stored_subscription import Subscription
+from meterline.clock import SECOND
 from meterline.errors import Unavailable
 from meterline.meters.registry import Registry
-from meterline.rollup import repairs
+from meterline.rollup import heartbeat, repairs
 from meterline.rollup.lag import lag_seconds
 from meterline.rollup.set_aside import may_concern, notes_of
+from meterline.runtime import Runtime
 from meterline.storage import Store
+
+_REQUEST_PATIENCE = 8 * SECOND
+_SILENT = "the rollup does not answer; if /v1/status shows no lag, run meterline doctor"
 
 
 class NotReady(Unavailable):
     def __init__(self, cause: str) -> None:
         super().__init__(f"Nothing is closed while {cause}")
+
+
+def check_stream_now(runtime: Runtime) -> None:
+    """For a request. The trigger may have stopped since the schedule's last heartbeat, and a period ended."""
+    if runtime.deployed and not heartbeat.is_alive(runtime.store, _REQUEST_PATIENCE):
+        raise NotReady(_SILENT)
 
 
 def check_not_deleting(
@@ -28,6 +39,10 @@ def check_not_deleting(
 def check_ready(store: Store, workspace: str, contract: Contract, subscription: Subscription) -> None:
     if lag := lag_seconds(store):
         raise NotReady(f"the rollup is {lag} seconds behind; try again when /v1/status shows none")
+    if heartbeat.silent_seconds(store):
+        raise NotReady(_SILENT)
+    if repairs.has_lost(store):
+        raise NotReady("stream records may be lost; run meterline audit --repair")
     check_not_deleting(store, workspace, contract, subscription)
     if (sealed := repairs.is_sealed(store)) is None:
         repairs.seal(store)
