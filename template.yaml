@@ -927,6 +927,21 @@ Resources:
       TreatMissingData: notBreaching
       AlarmActions: [!Ref Alarms]
 
+  WorkOverdueAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: A message has waited for fifteen minutes, or a job for six hours; run meterline doctor
+      Namespace: Meterline
+      MetricName: WorkOverdue
+      Dimensions: [{Name: service, Value: !Ref AWS::StackName}]
+      Statistic: Sum
+      Period: 1200
+      EvaluationPeriods: 1
+      Threshold: 0
+      ComparisonOperator: GreaterThanThreshold
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref Alarms]
+
   BackfillLagAlarm:
     Type: AWS::CloudWatch::Alarm
     Properties:

@@ -9,9 +9,12 @@ from benchmarks import Figure
 from benchmarks.rig import Rig
 from benchmarks.traffic import BATCHED, HOT, LIVE, TRICKLE, UNTIDY, Traffic, play
 from benchmarks.units import CountingClient, CountingStore, Units
+from meterline.auth import workspaces
+from meterline.clock import MINUTE
 from meterline.series import Series
 from meterline.storage.dynamodb import DynamoStore
 from meterline_cli.local.engines import dynamodb_engine, sqlite_engine
+from meterline_cli.local.template import template
 from tests.support.emulator import Ministack
 from tests.support.inprocess import FakeClock
 
@@ -52,6 +55,7 @@ _RUNS = [
 
 
 def run() -> Iterator[Figure]:
+    yield from idle()
     with ProcessPoolExecutor() as pool:  # nothing here is timed
         runs = [pool.submit(above_sqlite, traffic, set_up, EVENTS) for traffic, set_up, _ in _RUNS]
         for (traffic, _, target), each in zip(_RUNS, runs, strict=True):
@@ -65,6 +69,29 @@ def run() -> Iterator[Figure]:
                 f"{there.written:,} against {here.written:,}; reads {there.read:,} against {here.read:,}",
                 at_most=2,
             )
+
+
+def idle() -> Iterator[Figure]:
+    """A deployed stack with one workspace, over a day of the schedule's runs."""
+    engine = sqlite_engine(":memory:", clock := FakeClock())
+    rig = Rig(replace(engine, store=(store := CountingStore(engine.store))))
+    rig.stack.runtime = replace(rig.stack.runtime, deployed=True)
+
+    def count_meanwhile(duration: int) -> None:
+        clock.time += duration
+        rig.stack.drain()
+
+    clock.sleep = count_meanwhile  # the schedule waits for its heartbeat
+    workspaces.default(store)
+    rig.stack.run_schedules()
+    store.units.restart()
+    for _ in range(24 * 6):
+        clock.sleep(10 * MINUTE)
+        rig.stack.run_schedules()
+    written, read = 30 * store.units.written, 30 * store.units.read
+    alarms = sum("MetricName" in each for each in template().resources.values())
+    detail = f"{written:,} write and {read:,} read units; besides {alarms} alarms"
+    yield Figure("An idle month's requests to DynamoDB, USD", (written * 0.625 + read * 0.125) / 1e6, detail)
 
 
 def _figures(traffic: Traffic, units: Units, target: float) -> Iterator[Figure]:

@@ -4,6 +4,7 @@ from typing import Any
 
 from aws_lambda_powertools.utilities.typing import LambdaContext
 
+from meterline.audit.stalls import check_stalls
 from meterline.credits import schedule as credits_schedule
 from meterline.deletions import wakeups
 from meterline.rollup import upgrade
@@ -17,6 +18,8 @@ def handler(event: dict[str, Any], context: LambdaContext) -> None:
     store = runtime.store
     upgrade.note_deployed(store)
     may_close = check_stream(store, runtime.deployed)
+    if runtime.deployed:  # only there can a trigger stop on its own
+        check_stalls(store)
     wakeups.wake_all(store)
     credits_schedule.run(store)
     if may_close:

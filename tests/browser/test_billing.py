@@ -188,3 +188,16 @@ def test_a_read_key_sees_every_page_on_a_narrow_screen_and_changes_nothing(page,
         if buttons:
             expect(page.get_by_role("alert")).to_contain_text("lacks the 'admin' scope")
     assert len(api.statements()) == 2
+
+
+def test_a_banner_shows_while_nothing_is_counted_or_the_audit_is_needed(page):
+    status = {
+        "rollup_lag_seconds": 0,
+        "rollup_silent_seconds": 600,
+        "audit_needed": True,
+        "records_set_aside": 0,
+    }
+    page.route("**/v1/status", lambda route: route.fulfill(json=status))
+    visit(page, "products")
+    expect(page.locator(".banner")).to_contain_text("Nothing has been counted for about 10 minutes")
+    expect(page.locator(".banner")).to_contain_text("Run meterline audit --repair")

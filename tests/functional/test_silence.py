@@ -30,6 +30,7 @@ class Shop:
         self.stack, self.api, self.clock, self._capsys = stack, stack.api, stack.clock, capsys
         monkeypatch.setenv("STACK_NAME", "test")
         self.subscription = self.api.sell(UNIT, starts_at="2025-05-01")
+        stack.drain()
         self.enabled, stack.automatic = True, False
         if deployed:
             stack.stack.runtime = replace(stack.stack.runtime, deployed=True)
@@ -289,6 +290,24 @@ def test_a_local_stack_that_is_stopped_with_a_heartbeat_on_its_way_goes_on(lapto
     laptop.send("a")
     laptop.run()
     assert (laptop.status, laptop.billed()) == (SOUND, 100)
+
+
+@pytest.mark.parametrize("work", ["message", "build", "deletion"])
+def test_work_that_a_stopped_trigger_leaves_raises_an_alarm(quick, work):
+    quick.send("a")
+    quick.count()
+    if work == "message":
+        quick.api.close(quick.subscription)
+    elif work == "build":
+        quick.api.aggregator(operation="max")
+    else:
+        quick.api.raw("DELETE", "/v1/events", {"matching": "all"})
+    assert "WorkOverdue" not in quick.run()
+    assert "WorkOverdue" in quick.run(6 * HOUR)
+    quick.enabled = False
+    quick.stack.drain()
+    quick.enabled = True
+    assert quick.run() == {}
 
 
 def test_a_deletion_does_not_complete_over_a_loss(local):

@@ -155,3 +155,4 @@ def test_a_schedule_that_publishes_nothing_raises_an_alarm():
     assert (alarm["ComparisonOperator"], alarm["TreatMissingData"]) == ("LessThanThreshold", "breaching")
     assert alarms_on("SecondsUncounted")
     assert alarms_on("RecordsLost")
+    assert alarms_on("WorkOverdue")
