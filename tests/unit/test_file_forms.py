@@ -150,10 +150,10 @@ def test_a_flag_decides_how_an_ambiguous_value_is_read(read):
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cut short"),
         (CLEAN.replace("café", '"café'), "line 2 has a stray or unclosed quote"),
         (CLEAN.replace("record/code", "record/gb"), "Two columns"),
-        ('[{"a": 1}]', "JSON Lines"),
+        ('{\n"data": [{"a": 1}]}', "give an array"),
         (CLEAN + "x" * 2**21, "1 MiB"),
     ],
-    ids=["empty", "xlsx", "cut gzip", "open quote", "twin columns", "JSON array", "long line"],
+    ids=["empty", "xlsx", "cut gzip", "open quote", "twin columns", "JSON object", "long line"],
 )
 def test_a_broken_file_is_refused_whole(read, content, cause):
     with pytest.raises(Invalid, match=cause):

@@ -30,7 +30,12 @@ _FORM = "How the file is written"
 
 
 def import_file(
-    file: Annotated[Path, typer.Argument(help="CSV or JSON Lines, plain or gzip. - reads standard input.")],
+    file: Annotated[
+        Path,
+        typer.Argument(
+            help="CSV, JSON Lines, a JSON array or a W3C log, plain or gzip. - reads standard input."
+        ),
+    ],
     event_type: Annotated[str | None, _option("T", "The type of every event.")] = None,
     customer: Annotated[str | None, _option("C", "The customer of every event.")] = None,
     customer_column: Annotated[str | None, _option("COL", "By default customer_id.")] = None,
@@ -43,7 +48,11 @@ def import_file(
     make_ids: Annotated[
         bool, typer.Option("--make-ids", help="Make ids even if a column is called id.")
     ] = False,
-    timestamp_column: Annotated[str | None, _option("COL", "By default timestamp.")] = None,
+    timestamp_column: Annotated[
+        str | None,
+        _option("A[,B]", "One, or a date and a time. By default timestamp; in a W3C log, date,time."),
+    ] = None,
+    header: Annotated[str | None, _option("A,B", "Names the columns of CSV that has no header row.")] = None,
     columns: Annotated[
         str | None, _option("A,B", "The columns for the record. By default all the rest.")
     ] = None,
@@ -88,6 +97,8 @@ def import_file(
         raise Invalid("--time-format", "cannot be given with --date-order or --epoch-seconds")
     if id_prefix == "":
         raise Invalid("--id-prefix", "must not be empty")
+    if header is not None and not names_in(header):
+        raise Invalid("--header", "must name the columns, such as at,customer_id,seconds")
     options = Options(
         event_type=event_type,
         customer=customer,
@@ -96,6 +107,7 @@ def import_file(
         id_prefix=id_prefix,
         make_ids=make_ids,
         timestamp_column=timestamp_column,
+        header=None if header is None else tuple(header.split(",")),
         columns=None if columns is None else names_in(columns),
         text_columns=names_in(text_columns),
         encoding=encoding,

@@ -13,6 +13,8 @@ from meterline_cli.files.options import DecimalMark
 from meterline_cli.files.spelling import WHOLE, Spelling, is_unsummed_number, number_in, spelling_of
 
 _PHONE = re.compile(r"\+[0-9]+")
+_COMMA = re.compile(r"[0-9]+,[0-9]+")
+_PLAIN = re.compile(r"-?(?:0|[1-9][0-9]*)(?:\.[0-9]+)?")
 _FIX = "pass --decimal point or --decimal comma, or name it in --text-columns if it is no number"
 
 
@@ -194,6 +196,30 @@ class Column:
         if _PHONE.fullmatch(text) or not (self._mark_is_given or numeric(text) is not None):
             return None
         return number_in(text, self._mark)
+
+
+class PlainColumn(Column):
+    """A column that a program wrote. Only a plain number is one, so an address or a query stays text."""
+
+    def observe(self, line: int, cell: str) -> None:
+        if not cell or self._is_text:
+            return
+        if _PLAIN.fullmatch(cell):
+            self.seen.setdefault("whole", Example(cell, line))
+        elif "text" not in self.seen and numeric(cell) is None:
+            self.seen["text"] = Example(cell, line)
+
+    def settle(self, given: DecimalMark | None, point_is_usual: bool) -> None:
+        other = self.seen.get("text")
+        if other and ("whole" in self.seen or number_in(other.text, "point") or _COMMA.fullmatch(other.text)):
+            self.notes = [
+                f"In {quoted(self.name)}, values such as {other} stay text and add nothing to a sum."
+            ]
+
+    def value(self, cell: str) -> Scalar:
+        if self._is_text or not _PLAIN.fullmatch(cell):
+            return cell or None
+        return int(cell) if WHOLE.fullmatch(cell) else Decimal(cell)
 
 
 def _is_missing_number(text: str) -> bool:

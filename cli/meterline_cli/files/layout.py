@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from meterline.errors import Refused, quoted
 from meterline_cli.files.cells import unescaped_identifier
 from meterline_cli.files.options import Options, names_in
-from meterline_cli.files.rows import RECORD_PREFIX, folded
+from meterline_cli.files.rows import RECORD_PREFIX, Rows, folded
 
 
 @dataclass(frozen=True)
 class Layout:
     """Positions in a row. None means that a flag gives the value."""
 
-    timestamp: int
+    timestamp: tuple[int, ...]
     event_type: int | None
     customer: int | None
     id: tuple[int, ...]
@@ -27,13 +27,13 @@ class Layout:
     left_out: tuple[int, ...]
     """What goes nowhere, though `--columns` did not say so."""
     found: frozenset[str]
-    """The names in `--columns` that are here. A JSON line need not have them all."""
+    """The names in `--columns` that are here. Where rows vary, one need not have them all."""
 
 
-def layout_of(names: Sequence[str], options: Options, measured: Collection[str], typed: bool) -> Layout:
+def layout_of(names: Sequence[str], options: Options, measured: Collection[str], form: Rows) -> Layout:
     """`measured` are the properties that the workspace's aggregators name."""
     columns = _Columns(names)
-    timestamp = columns.need(options.timestamp_column or "timestamp", "--timestamp-column")
+    timestamp = columns.need_each(options.timestamp_column or form.timestamp_column, "--timestamp-column")
     event_type = None if options.event_type else columns.need("event_type", "--event-type")
     customer = None
     if not options.customer:
@@ -41,7 +41,7 @@ def layout_of(names: Sequence[str], options: Options, measured: Collection[str],
     own_id, id_is_assumed = _id_columns(columns, options)
     id_at = () if options.make_ids else own_id
     # The parts of a joined id say something each, so they are properties too.
-    used = {timestamp, event_type, customer, *(id_at if len(id_at) == 1 else ())}
+    used = {*timestamp, event_type, customer, *(id_at if len(id_at) == 1 else ())}
     prefixed = {at for at, name in enumerate(names) if folded(name).startswith(RECORD_PREFIX)}
 
     found: dict[str, list[tuple[str, int]]] = {}
@@ -49,12 +49,14 @@ def layout_of(names: Sequence[str], options: Options, measured: Collection[str],
         # A column that a flag overrides is still no property.
         overridden = {columns.find(name) for name in ("event_type", "customer_id", "record/id")}
         rest = [at for at, name in enumerate(names) if name and at not in used and at not in overridden]
-        chosen = [(_key(names[at], measured, typed), at) for at in rest if at in prefixed or not prefixed]
+        chosen = [
+            (_key(names[at], measured, form.typed), at) for at in rest if at in prefixed or not prefixed
+        ]
         if options.make_ids and own_id:
             others = [(key, at) for key, at in chosen if at not in own_id]
             chosen = [*others, (names[own_id[0]] if "id" in dict(others) else "id", own_id[0])]
     else:
-        found = {name: columns.chosen(name, typed) for name in options.columns}
+        found = {name: columns.chosen(name, form.varied) for name in options.columns}
         chosen = [each for matches in found.values() for each in matches]
 
     properties = _by_key([(key, at) for key, at in chosen if key != "id" or at not in id_at])
@@ -77,9 +79,7 @@ def layout_of(names: Sequence[str], options: Options, measured: Collection[str],
 def _id_columns(columns: "_Columns", options: Options) -> tuple[tuple[int, ...], bool]:
     """Their positions, and whether a plain `id` was taken for lack of any other."""
     if given := options.id_column:
-        # A column's own name may hold a comma.
-        names = [given] if columns.find_property(given) is not None else names_in(given) or [given]
-        return tuple(columns.need(name, "--id-column") for name in names), False
+        return columns.need_each(given, "--id-column"), False
     for name in ("record/id", "record_id", "id"):
         if (at := columns.find(name)) is not None:
             return (at,), name == "id"
@@ -136,10 +136,15 @@ class _Columns:
             raise Refused(no_such_column(name, flag, self._names))
         return found
 
-    def chosen(self, name: str, typed: bool) -> list[tuple[str, int]]:
+    def need_each(self, given: str, flag: str) -> tuple[int, ...]:
+        """For `A,B`. A column's own name may hold a comma."""
+        names = [given] if self.find_property(given) is not None else names_in(given) or [given]
+        return tuple(self.need(name, flag) for name in names)
+
+    def chosen(self, name: str, varied: bool) -> list[tuple[str, int]]:
         """The keys and positions that a name in `--columns` stands for. In JSON it may name an object."""
         key = name.removeprefix(RECORD_PREFIX)
-        if not typed:
+        if not varied:
             return [(key, self.need(name, "--columns"))]
         if (found := self.find_property(name)) is not None:
             return [(key, found)]

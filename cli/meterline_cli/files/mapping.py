@@ -29,7 +29,7 @@ class RowMapping:
     def event(self, row: FileRow, layout: Layout, number: int) -> FileEvent:
         """`number` goes into the id, if that is made."""
         try:
-            timestamp = self.times.read(row.cells[layout.timestamp])
+            timestamp = self.times.read(time_in(row, layout))
         except Refused as error:
             raise Refused(f"timestamp: {error}") from None
         record = {"id": self.id(row, layout, number), **self._properties(row, layout)}
@@ -81,6 +81,15 @@ class RowMapping:
                 f"{name}: {quoted(value)} has lost digits in a spreadsheet; format the column as text"
             )
         return value
+
+
+def time_in(row: FileRow, layout: Layout) -> object:
+    """Several columns are joined by spaces. If one is empty there is no time, rather than midnight."""
+    if len(layout.timestamp) == 1:
+        return row.cells[layout.timestamp[0]]
+    parts = [identifier_in(str(cell)) for at in layout.timestamp if (cell := row.cells[at]) is not None]
+    filled = [part for part in parts if part]
+    return " ".join(filled) if len(filled) == len(layout.timestamp) else None
 
 
 def _id_text(value: object) -> str:

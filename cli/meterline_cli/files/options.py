@@ -18,6 +18,7 @@ class Options:
     id_prefix: str | None = None
     make_ids: bool = False
     timestamp_column: str | None = None
+    header: tuple[str, ...] | None = None
     columns: tuple[str, ...] | None = None
     text_columns: tuple[str, ...] = ()
     encoding: str | None = None

@@ -13,27 +13,29 @@ from meterline.errors import Invalid, Refused
 from meterline.events.schema import record_id
 from meterline.values import instants
 from meterline_cli.files.checks import FileEvent, checked
-from meterline_cli.files.columns import Column
+from meterline_cli.files.columns import Column, PlainColumn
+from meterline_cli.files.forms import open_rows
 from meterline_cli.files.ids import Repeats
 from meterline_cli.files.layout import Layout, layout_of
-from meterline_cli.files.mapping import RowMapping, check_width
+from meterline_cli.files.mapping import RowMapping, check_width, time_in
 from meterline_cli.files.omissions import Omissions
 from meterline_cli.files.options import Options
-from meterline_cli.files.rows import FileRow, folded, open_rows
+from meterline_cli.files.rows import FileRow, folded
 from meterline_cli.files.samples import Sample, SampleRows
 from meterline_cli.files.source import Source
 from meterline_cli.files.ties import Ties
+from meterline_cli.files.w3c_log import W3cLog
 
 
 class Reading:
     def __init__(self, source: Source, options: Options, measured: Collection[str]) -> None:
-        self.rows = open_rows(source, options.timestamp_column or "timestamp")
-        self.notes = [*source.notes, *self.rows.notes]
+        self.rows = open_rows(source, options)
+        self.notes = list(source.notes)
         self.omissions = Omissions(options, measured, self.rows.typed)
         self._ties = Ties()
         self._options = options
         self._now = SystemClock().now()
-        self._layout = lru_cache(256)(lambda names: layout_of(names, options, measured, self.rows.typed))
+        self._layout = lru_cache(256)(lambda names: layout_of(names, options, measured, self.rows))
         self._mapping = RowMapping(options, self.rows.typed)
         self._makes_ids = False
         self._repeats = Repeats()
@@ -48,15 +50,17 @@ class Reading:
             try:
                 layout = self._layout(row.names)
             except Refused as error:
-                # A JSON line has its own keys, so it is refused alone, unless no line fits.
+                # A row that has its own columns is refused alone, unless no row fits.
                 unfit = unfit or error
-                if self.rows.typed:
+                if self.rows.varied:
                     continue
                 break
             self._observe(number, row, layout)
         if unfit and not self._samples.rows:
             raise Invalid("", str(unfit))
-        self.notes += self.omissions.settle()
+        self.notes += [*self.rows.notes, *self.omissions.settle()]
+        if isinstance(self.rows, W3cLog) and self._options.timezone != "UTC":
+            self.notes.append("A W3C log's times are normally UTC, but --timezone reads them as local times.")
         self._mapping.times.settle()
         self._settle_columns()
         self._settle_repeats()
@@ -70,7 +74,7 @@ class Reading:
             yield number, row
 
     def _observe(self, number: int, row: FileRow, layout: Layout) -> None:
-        self._mapping.times.observe(row.line, row.cells[layout.timestamp])
+        self._mapping.times.observe(row.line, time_in(row, layout))
         self.omissions.observe(row, layout)
         self._samples.observe(number, row, layout)
         if layout.id:
@@ -86,7 +90,8 @@ class Reading:
         for key, at in layout.properties.items():
             if key not in self._mapping.columns:
                 wanted = {folded(each) for each in self._options.text_columns}
-                self._mapping.columns[key] = Column(key, bool(wanted & {folded(key), folded(row.names[at])}))
+                kind = PlainColumn if self.rows.plain_numbers and not self._options.decimal else Column
+                self._mapping.columns[key] = kind(key, bool(wanted & {folded(key), folded(row.names[at])}))
             self._mapping.columns[key].observe(row.line, row.cells[at])
 
     def _settle_columns(self) -> None:

@@ -1,4 +1,4 @@
-"""A file as lines of text, whatever it is packed or encoded in."""
+"""A file as text, whatever it is packed or encoded in."""
 
 import codecs
 import gzip
@@ -13,6 +13,7 @@ from typing import BinaryIO, cast
 from meterline.errors import Invalid, quoted
 
 MAX_LINE = 1024 * 1024
+_CHUNK = 256 * 1024
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -56,19 +57,41 @@ class Source:
 
     def lines(self) -> Iterator[str]:
         """With their line ends, of whichever kind."""
+        for number, line in self._pieces():
+            if len(line) > MAX_LINE:
+                raise Invalid("", f"Line {number} is longer than 1 MiB; give each event its own line")
+            # Files that were joined hold marks in the middle, and DOS ends a file with Ctrl-Z.
+            yield line.lstrip("\ufeff").removesuffix("\x1a")
+
+    def chunks(self) -> Iterator[str]:
+        """For a form whose lines may be of any length. Every line end is a line feed."""
         number = 0
+        with self._bytes() as (file, content):
+            text = io.TextIOWrapper(content, self._encoding)
+            try:
+                while chunk := text.read(_CHUNK):
+                    number += chunk.count("\n")
+                    self.position = file.tell()
+                    yield chunk
+            except UnicodeError:
+                raise self._undecodable(number) from None
+
+    def _pieces(self) -> Iterator[tuple[int, str]]:
+        """Lines with their numbers. One that is too long comes in several pieces."""
+        number = 1
         with self._bytes() as (file, content):
             text = io.TextIOWrapper(content, self._encoding, newline="")
             try:
-                for number, line in enumerate(iter(lambda: text.readline(MAX_LINE + 1), ""), 1):
-                    if len(line) > MAX_LINE:
-                        raise Invalid("", f"Line {number} is longer than 1 MiB; give each event its own line")
+                while piece := text.readline(MAX_LINE + 1):
                     self.position = file.tell()
-                    # Files that were joined hold marks in the middle, and DOS ends a file with Ctrl-Z.
-                    yield line.lstrip("\ufeff").removesuffix("\x1a")
+                    yield number, piece
+                    number += piece.endswith(("\n", "\r"))
             except UnicodeError:
-                cause = f"The file is not {self._encoding} after line {number}"
-                raise Invalid("", f"{cause}; pass --encoding, or save it as UTF-8") from None
+                raise self._undecodable(number - 1) from None
+
+    def _undecodable(self, line: int) -> Invalid:
+        cause = f"The file is not {self._encoding} after line {line}"
+        return Invalid("", f"{cause}; pass --encoding, or save it as UTF-8")
 
     def _detect(self, given: str | None) -> str:
         with self._bytes() as (_, content):
@@ -89,11 +112,24 @@ class Source:
                 return name
         return self._code_page()
 
+    def _is_utf8(self) -> bool:
+        decoder = codecs.getincrementaldecoder("utf-8")()
+        with self._bytes() as (_, content):
+            try:
+                while data := content.read(_CHUNK):
+                    decoder.decode(data)
+                decoder.decode(b"", final=True)
+            except UnicodeDecodeError:
+                return False
+        return True
+
     def _code_page(self) -> str:
         """UTF-8 if it is that. A file does not name its code page, so one is taken only if it is plain."""
-        is_utf8, has_utf8, doubt = True, False, None
+        if self._is_utf8():
+            return "utf-8"
+        has_utf8, doubt = False, None
         self._encoding = "latin-1"
-        for number, line in enumerate(self.lines(), 1):
+        for number, line in self._pieces():
             if line.isascii():
                 continue
             data = line.encode("latin-1")
@@ -101,11 +137,8 @@ class Source:
                 data.decode()
                 has_utf8 = True
             except UnicodeDecodeError:
-                is_utf8 = False
                 if not (doubt or _PLAINLY_WINDOWS.sub(b"", data).isascii()):
                     doubt = number, re.findall(rb"[\w\x80-\xff]{0,20}[\x80-\xff][\w\x80-\xff]{0,20}", data)
-        if is_utf8:
-            return "utf-8"
         if has_utf8 and not doubt:
             raise Invalid(
                 "", "The file mixes UTF-8 with another encoding; pass --encoding, or save it as UTF-8"
