@@ -2,7 +2,19 @@ import os
 import platform
 import sys
 
-from benchmarks import billing, capacity, cost, credits, importing, listing, measures, released, scale, speed
+from benchmarks import (
+    billing,
+    capacity,
+    cost,
+    credits,
+    importing,
+    listing,
+    measures,
+    released,
+    scale,
+    seats,
+    speed,
+)
 from tests.support.emulator import DUMMY
 
 GROUPS = {
@@ -16,6 +28,7 @@ GROUPS = {
     "billing": billing.run,
     "measures": measures.run,
     "credits": credits.run,
+    "seats": seats.run,
 }
 
 

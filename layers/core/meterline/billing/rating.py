@@ -12,11 +12,12 @@ from meterline.meters import EMPTY, Meter, State
 from meterline.prices.plans import Bill, Read, Stretch, throughout
 from meterline.series import Series
 from meterline.series.levels import Levels
+from meterline.series.long_reads import despite_moves
 from meterline.series.past import Past
-from meterline.series.snapshot import Snapshot, consistently, snapshots_of, until_whole
+from meterline.series.snapshot import Snapshot
 from meterline.series.totals import ReadTotals, Totals
 from meterline.storage import Store
-from meterline.values.calendar import Span
+from meterline.values.calendar import ALL_TIME, Span
 
 
 def meters_of(billable: Billable, events: Sequence[Content] | None = None) -> list[Meter]:
@@ -133,22 +134,24 @@ class Rater:
             return [bill_usage(each, lambda *_: EMPTY) for each in billables]
         series = self.series(event_type)
         if seats:
-            return until_whole(self.store, partial(self._seats, series, billables))
+            return despite_moves(self.store, series, ALL_TIME, partial(self._seats, billables))
+        by_names = wanted_by(billables)
+        edges = [edge for wanted in by_names.values() for _, span in wanted for edge in span]
 
         def read(snapshots: Sequence[Snapshot]) -> list[Bill]:
             totals = {
                 but: self.totals([each for each in snapshots if each.series.customer not in but], wanted)
-                for but, wanted in wanted_by(billables).items()
+                for but, wanted in by_names.items()
             }
             return [
                 bill_usage(each, lambda meter, share: totals[share.but].state(meter, share.span))
                 for each in billables
             ]
 
-        return consistently(self.store, series, read)
+        return despite_moves(self.store, series, Span(min(edges, default=0), max(edges, default=0)), read)
 
-    def _seats(self, series: Sequence[Series], billables: Sequence[Billable]) -> list[Bill]:
-        past = Past(snapshots_of(self.store, series), self.totals)
+    def _seats(self, billables: Sequence[Billable], snapshots: Sequence[Snapshot]) -> list[Bill]:
+        past = Past(snapshots, self.totals)
         bills = bill_seats(past, billables, self.store.clock.now())
         self.depends_on_others |= bool(past.followed)
         return bills

@@ -11,7 +11,8 @@ from functools import cached_property
 
 from meterline.clock import SECOND
 from meterline.series import SHARDS, Grain, Series, index_partition
-from meterline.series.snapshot import Snapshot, Torn, check_whole, consistently, read_snapshots
+from meterline.series.long_reads import despite_moves
+from meterline.series.snapshot import Snapshot, Torn, check_whole, read_snapshots
 from meterline.series.tail import Tail
 from meterline.series.tallies import Bucket
 from meterline.series.totals import Fold, Left, Part
@@ -118,7 +119,7 @@ class Everyone:
             return by_itself(series)
 
         def by_itself(series: Series) -> list[Part]:
-            return consistently(self._store, [series], lambda snapshots: list(fold.of_series(snapshots)))
+            return despite_moves(self._store, [series], fold.span, lambda each: fold.joined(*each))
 
         for some in (
             *self._store.each(finished, read_snapshots(self._store, lefts)),

@@ -61,6 +61,7 @@ class Page:
         self.series = series
         self.item = item
         self.key: str = item["sk"][2:]
+        self.commit: int = item.get("commit", 0)
 
     @cached_property
     def rows(self) -> list[Row]:

@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
-from itertools import islice
 from typing import TypeVar
 
 from meterline.errors import Invalid
@@ -13,12 +12,15 @@ from meterline.meters import EMPTY, Meter, folds
 from meterline.series import Row, history, place_of
 from meterline.series.history import Replacement
 from meterline.series.levels import Holding, Levels
-from meterline.series.snapshot import Snapshot, has_moved
+from meterline.series.snapshot import Moved, Snapshot, has_moved
 from meterline.series.totals import ReadTotals, Totals
 from meterline.values.calendar import Span
 from meterline.values.instants import EARLIEST, LATEST
 
 T = TypeVar("T")
+
+_LOOK_EVERY = 10_000
+"""Rows or versions. A read that a move will tear at its end had better stop early."""
 
 
 class TooManyChanges(Invalid):
@@ -44,18 +46,17 @@ class Past:
         return replace(self, snapshots=[each for each in self.snapshots if each.series.customer not in names])
 
     def levels(self, meters: Sequence[Meter], window: Span) -> Levels:
-        """Buckets stand in for earlier rows, unless a value is picked or a record changes meanwhile."""
-        if not any(meter.operation in folds.PICKING for meter in meters):
-            totals = self.totals(self.snapshots, [(meter, Span(EARLIEST, window.start)) for meter in meters])
-            earlier = [totals.state(meter, Span(EARLIEST, window.start)) for meter in meters]
-            holdings, folded = self._holdings(window, window.start)
-            if not has_moved(self.snapshots):
-                base = []
-                for meter, state in zip(meters, earlier, strict=True):
-                    parts = (meter.measure(row.content) for row in folded if row.content)
-                    base.append((meter, reduce(folds.subtract, parts, state)))
-                return Levels(window, base, holdings)
-        return Levels(window, [(meter, EMPTY) for meter in meters], self._holdings(window, EARLIEST)[0])
+        """Buckets stand in for earlier rows, unless a value is picked."""
+        if any(meter.operation in folds.PICKING for meter in meters):
+            return Levels(window, [(meter, EMPTY) for meter in meters], self._holdings(window, EARLIEST)[0])
+        totals = self.totals(self.snapshots, [(meter, Span(EARLIEST, window.start)) for meter in meters])
+        earlier = [totals.state(meter, Span(EARLIEST, window.start)) for meter in meters]
+        holdings, folded = self._holdings(window, window.start)
+        base = []
+        for meter, state in zip(meters, earlier, strict=True):
+            parts = (meter.measure(row.content) for row in folded if row.content)
+            base.append((meter, reduce(folds.subtract, parts, state)))
+        return Levels(window, base, holdings)
 
     def _holdings(self, window: Span, rows_from: int) -> tuple[list[Holding], list[Row]]:
         """Also gives the rows among them that lie before `rows_from`."""
@@ -72,9 +73,13 @@ class Past:
         return holdings, [row for row in rows.values() if row.timestamp < rows_from]
 
     def _limited(self, found: Iterable[T]) -> list[T]:
-        taken = list(islice(found, self.limit and self.limit + 1))
-        if self.limit and len(taken) > self.limit:
-            raise TooManyChanges(self.limit)
+        taken = []
+        for number, each in enumerate(found, 1):
+            if self.limit and number > self.limit:
+                raise TooManyChanges(self.limit)
+            if number % _LOOK_EVERY == 0 and has_moved(self.snapshots):
+                raise Moved
+            taken.append(each)
         return taken
 
     def _replaced(self, instant: int) -> dict[str, list[Replacement]]:

@@ -6,11 +6,14 @@ the head lists what else its commit wrote. A read takes the head and the tail fi
 - an item of that list that is older or missing. The commit is not all visible yet, so it starts again.
 - a newer item that is marked as moving something. It starts again.
 - any other newer item. That has only gained rows, among them all of the tail's that belong to it.
+
+A read that is too long to fit between two moves goes on as `long_reads` says.
 """
 
 import heapq
 import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from copy import copy
 from functools import cached_property
 from itertools import chain, groupby
 from typing import TypeVar
@@ -33,6 +36,8 @@ T = TypeVar("T")
 VERIFIED_FOR = 5 * MINUTE
 """An older commit is taken to be visible. Were it checked for ever, a damaged item would stop its series."""
 
+KEEP_MOVING = "Events keep being replaced while they are read"
+
 _ROWS_IN_PAGE = 12
 _PAGES = "r#"
 
@@ -42,7 +47,16 @@ class Torn(Unavailable):
         super().__init__("The customer's usage is being changed; send the request again")
 
 
+class Moved(Torn):
+    def __init__(self, series: Series | None = None) -> None:
+        """With the series, if an item has shown which."""
+        super().__init__()
+        self.series = series
+
+
 class Snapshot:
+    minds_moves = True
+
     def __init__(self, store: Store, series: Series, head: Head, tail: Tail) -> None:
         self.store = store
         self.series = series
@@ -54,6 +68,10 @@ class Snapshot:
 
     def as_stored(self) -> "Snapshot":
         return self
+
+    def unbucketed(self, span: Span) -> Iterable[Row]:
+        """The rows that no bucket counts, in the order of their places."""
+        return self.tail.rows_in(span)
 
     def unsaved_changes(self) -> Sequence[tuple[Content | None, Content | None]]:
         """What a draft has put in the place of what, in order."""
@@ -90,10 +108,15 @@ class Snapshot:
 
     def month_versions(self, span: Span) -> list[tuple[Span, str]]:
         """Whatever changes the events of a month changes one of its versions."""
-        buckets = self.buckets(Grain.MONTH, span)
+        tolerant = copy(self)  # a newer month matches no version, whatever its commit has moved
+        tolerant.minds_moves = False
+        buckets = (
+            Bucket.of(self.series, each) for each in tolerant._items(*Grain.MONTH.between(span), False)
+        )
         versions = [
             (each.span, new_version() if self.is_newer(each.commit) else str(each.version))
             for each in buckets
+            if each.events or self.is_newer(each.commit)
         ]
         return versions + [(Grain.MONTH.span_at(row.timestamp), row.place) for row in self.tail.rows_in(span)]
 
@@ -200,8 +223,8 @@ class Snapshot:
             if self.is_newer(commits[item["sk"]]):
                 self.newer_items += 1
                 self.newest_commit = max(self.newest_commit, commits[item["sk"]])
-                if "moves" in item:
-                    raise Torn
+                if "moves" in item and self.minds_moves:
+                    raise Moved(self.series)
 
 
 def _place(row: Row) -> str:
@@ -240,7 +263,7 @@ def snapshots_of(store: Store, series: Iterable[Series]) -> list[Snapshot]:
 
 
 def has_moved(snapshots: Sequence[Snapshot]) -> bool:
-    if not snapshots:
+    if not (snapshots := [each for each in snapshots if each.minds_moves]):
         return False
     heads = snapshots[0].store.get_many(each.series.head_key for each in snapshots)
     return any(heads.get(each.series.head_key, {}).get("moved", "") != each.head.moved for each in snapshots)
@@ -249,7 +272,7 @@ def has_moved(snapshots: Sequence[Snapshot]) -> bool:
 def until_whole(store: Store, read: Callable[[], T]) -> T:
     if store.afresh() is not store:  # it would read the same again, so its owner has to start afresh
         return read()
-    for _ in attempts(store.clock, "Events keep being replaced while they are read"):
+    for _ in attempts(store.clock, KEEP_MOVING):
         try:
             result = read()
         except Torn:
@@ -258,18 +281,19 @@ def until_whole(store: Store, read: Callable[[], T]) -> T:
     return result
 
 
+def read_once(store: Store, series: Sequence[Series], read: Callable[[list[Snapshot]], T]) -> T:
+    """Torn if an event moved meanwhile, as it may have been seen twice or not at all."""
+    snapshots = snapshots_of(store, series)
+    if sum(1 for each in snapshots if each.head.version) > 1 and has_moved(snapshots):
+        raise Moved
+    result = read(snapshots)
+    # A read that has met nothing newer is of its snapshots alone. Format 1 cannot tell.
+    unsure = any(each.newer_items or (each.head.version and each.head.format == 1) for each in snapshots)
+    if unsure and has_moved(snapshots):
+        raise Moved
+    return result
+
+
 def consistently(store: Store, series: Sequence[Series], read: Callable[[list[Snapshot]], T]) -> T:
-    """Run a read again if an event moved meanwhile, as it may have been seen twice or not at all."""
-
-    def attempt() -> T:
-        snapshots = snapshots_of(store, series)
-        if sum(1 for each in snapshots if each.head.version) > 1 and has_moved(snapshots):
-            raise Torn
-        result = read(snapshots)
-        # A read that has met nothing newer is of its snapshots alone. Format 1 cannot tell.
-        unsure = any(each.newer_items or (each.head.version and each.head.format == 1) for each in snapshots)
-        if unsure and has_moved(snapshots):
-            raise Torn
-        return result
-
-    return until_whole(store, attempt)
+    """For a read that is always short."""
+    return until_whole(store, lambda: read_once(store, series, read))

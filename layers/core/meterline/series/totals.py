@@ -101,9 +101,9 @@ class Fold:
             yield from self.of_rows(
                 customer, snapshot.rows(span, descending=True, expect=left.expected_rows // len(spans))
             )
-        if snapshot.tail.data:
+        if snapshot.tail.data or not snapshot.head.events:  # a copy has neither
             for span in without([self.span], joined([*spans, *beyond_tail])):
-                yield from self.of_rows(customer, snapshot.tail.rows_in(span))
+                yield from self.of_rows(customer, snapshot.unbucketed(span))
 
     def of_rows(self, customer: str, rows: Iterable[Row]) -> Iterator[Part]:
         for row in rows:
@@ -116,6 +116,14 @@ class Fold:
         for _, tick, states in parts:
             ticks[tick] = list(map(Meter.merge, self._meters[tick], ticks[tick], states))
         return ticks
+
+    def joined(self, snapshot: Snapshot) -> list[Part]:
+        """One part for each tick that has any, so that no more is held for many rows than for a few."""
+        ticks: dict[int, list[State]] = {}
+        for _, tick, states in self.of_series([snapshot]):
+            known = ticks.get(tick)
+            ticks[tick] = list(map(Meter.merge, self._meters[tick], known, states)) if known else states
+        return [Part(snapshot.series.customer, tick, states) for tick, states in ticks.items()]
 
     def settled(self, customer: str, tally: Tally) -> Part | None:
         """If it answers for itself."""

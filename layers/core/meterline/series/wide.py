@@ -52,7 +52,7 @@ class WideFold:
 
     def of(self, span: Span) -> Groups:
         groups = self.paged(span)
-        groups.take(self._folded(self._snapshot.tail.rows_in(span)))
+        groups.take(self._folded(self._snapshot.unbucketed(span)))
         return groups
 
     def paged(self, span: Span) -> Groups:
@@ -61,7 +61,8 @@ class WideFold:
 
     def ticks(self, edges: Sequence[int]) -> list[Iterator[tuple[int, Groups]]]:
         """The pages' parts and the tail's, each in the order of their ticks."""
-        return [self.paged_ticks(edges), ticks_of_rows(self._snapshot.tail.rows, self._measure, edges)]
+        rows = self._snapshot.unbucketed(self._span)
+        return [self.paged_ticks(edges), ticks_of_rows(rows, self._measure, edges)]
 
     def paged_ticks(self, edges: Sequence[int]) -> Iterator[tuple[int, Groups]]:
         """Without ticks that are known to be empty. One may come in parts."""

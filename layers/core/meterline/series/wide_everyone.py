@@ -14,7 +14,8 @@ from meterline.meters.groups import Groups, Measure, TooWide
 from meterline.series import Row, Series
 from meterline.series.everyone import Everyone
 from meterline.series.kept_folds import Slot
-from meterline.series.snapshot import Snapshot, consistently
+from meterline.series.long_reads import despite_moves
+from meterline.series.snapshot import Snapshot
 from meterline.series.tallies import Bucket
 from meterline.series.wide import WideFold, ticks_of_rows, whole_ticks
 from meterline.storage import Item, Store
@@ -75,14 +76,14 @@ class WideEveryone:
                 *json.loads(self._counted(found[1])),
                 *self._of_tail(tail.rows_in(self._span) if tail else ()),
             ]
-        return consistently(self._store, [series], lambda snapshots: self._folded(*snapshots))
+        return despite_moves(self._store, [series], self._span, lambda snapshots: self._folded(*snapshots))
 
     def _folded(self, snapshot: Snapshot) -> Folded:
         fold = WideFold(snapshot, self._measure, self._span)
         paged = [(tick, self._counted(groups.text())) for tick, groups in fold.paged_ticks(self._edges)]
         if self._saves and not snapshot.newer_items and sum(len(text) for _, text in paged) <= _MAX_SAVED:
             self._slot(snapshot.series).save(self._store, fold.months, json.dumps(paged))
-        return [*paged, *self._of_tail(snapshot.tail.rows_in(self._span))]
+        return [*paged, *self._of_tail(snapshot.unbucketed(self._span))]
 
     def _counted(self, text: str) -> str:
         self._text += sys.getsizeof(text)  # one wide character makes all of them wide

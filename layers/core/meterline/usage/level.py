@@ -7,20 +7,21 @@ from meterline.aggregators import Aggregator
 from meterline.clock import HOUR
 from meterline.meters import State
 from meterline.series.levels import Levels
+from meterline.series.long_reads import despite_moves
 from meterline.series.past import Past
-from meterline.series.snapshot import snapshots_of, until_whole
 from meterline.usage.schema import Level
 from meterline.usage.selection import Selection
-from meterline.values.calendar import Span
+from meterline.values.calendar import ALL_TIME, Span
 from meterline.values.numbers import EXACT, ZERO, as_decimal
 
-MAX_VERSIONS = 200_000
+MAX_VERSIONS = 250_000
+"""Leaves room for 200,000 seats, and for those that come and go."""
 
 
 def _levels(selection: Selection, span: Span) -> Levels:
     store, series = selection.store, selection.series
-    return until_whole(
-        store, lambda: Past(snapshots_of(store, series), limit=MAX_VERSIONS).levels([selection.meter], span)
+    return despite_moves(
+        store, series, ALL_TIME, lambda each: Past(each, limit=MAX_VERSIONS).levels([selection.meter], span)
     )
 
 

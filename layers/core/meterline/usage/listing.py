@@ -5,13 +5,15 @@ reading a row, and a series is opened only when its bounds say that it may hold 
 """
 
 import heapq
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain, groupby
 
 from meterline.series import Grain, Row, Series, place_of
-from meterline.series.snapshot import Snapshot, check_whole, read_snapshots, snapshots_of, until_whole
+from meterline.series.long_reads import TooLargeToCopy, copies_of, despite_moves
+from meterline.series.snapshot import Moved, Snapshot, check_whole, read_snapshots, until_whole
 from meterline.series.tallies import Bucket
 from meterline.usage.selection import Selection
 from meterline.values.calendar import Span
@@ -20,6 +22,7 @@ from meterline.values.instants import stamp
 _WORTH_PRUNING = 1000
 """In a bucket with more events than this, the finer buckets are looked at before the rows."""
 
+_TEARS_BEFORE_COPY = 4
 _MAX_OPENED_AT_ONCE = 100
 _MAX_TEXT = 5_000_000
 """A page that holds more is ended early, as no reply could carry it."""
@@ -33,6 +36,14 @@ class Window:
     descending: bool = True
     after: tuple[int, str] | None = None
     """The timestamp and record id that the previous page ended with."""
+
+    @property
+    def remaining(self) -> Span:
+        """The span from the cursor on."""
+        if self.after is None:
+            return self.span
+        since, (start, end) = self.after[0], self.span
+        return self.span.within(Span(start, since + 1) if self.descending else Span(since, end))
 
     def admits(self, place: str) -> bool:
         """Whether it lies past the cursor."""
@@ -55,19 +66,39 @@ class _Next:
 
 def page(selection: Selection, window: Window) -> tuple[list[Row], bool]:
     """The rows, and whether they end early for their size."""
-    return until_whole(selection.store, lambda: _Walk(selection, window).page())
+    if selection.names is None:
+        return _of_everyone(selection, window)
+    return despite_moves(
+        selection.store,
+        selection.series,
+        window.remaining,
+        lambda each: _Walk(selection, window, each).page(),
+    )
+
+
+def _of_everyone(selection: Selection, window: Window) -> tuple[list[Row], bool]:
+    """Only a series that keeps tearing the walk is copied."""
+    copies: list[Snapshot] = []
+    tears: Counter[Series | None] = Counter()
+
+    def walk() -> tuple[list[Row], bool]:
+        try:
+            return _Walk(selection, window, copies).page()
+        except Moved as moved:
+            tears[moved.series] += 1
+            if moved.series and tears[moved.series] == _TEARS_BEFORE_COPY:
+                with suppress(TooLargeToCopy):
+                    copies.extend(copies_of(selection.store, [moved.series], window.remaining))
+            raise
+
+    return until_whole(selection.store, walk)
 
 
 class _Walk:
-    def __init__(self, selection: Selection, window: Window) -> None:
+    def __init__(self, selection: Selection, window: Window, opened: Sequence[Snapshot]) -> None:
         self._selection, self._window, self._skip = selection, window, window.skip
-        self._span = span = window.span
-        if window.after:
-            since = window.after[0]
-            self._span = span.within(
-                Span(span.start, since + 1) if window.descending else Span(since, span.end)
-            )
-        self._snapshots: dict[Series, Snapshot] = {}
+        self._span = window.remaining
+        self._snapshots = {each.series: each for each in opened}
 
     def page(self) -> tuple[list[Row], bool]:
         rows: list[Row] = []
@@ -86,7 +117,7 @@ class _Walk:
         sources: list[Iterable[Bucket]] = []
         if selection.names is None:
             everyone = selection.everyone(self._window.span)
-            tails, fresh = dict(everyone.tails), everyone.fresh
+            tails, fresh = everyone.tails, everyone.fresh | self._snapshots.keys()
             sources.append(
                 each for each in everyone.buckets(Grain.DAY, span, descending) if each.series not in fresh
             )
@@ -95,11 +126,13 @@ class _Walk:
                 lambda each: list(each.buckets(Grain.DAY, span, descending)), snapshots
             )
         else:
-            tails, snapshots = {}, snapshots_of(selection.store, selection.series)
-            self._snapshots = {each.series: each for each in snapshots}
+            tails, snapshots = {}, list(self._snapshots.values())
             sources += [each.buckets(Grain.DAY, span, descending) for each in snapshots]
-        tails |= {each.series: each.tail for each in snapshots}
-        loose = [row for tail in tails.values() for row in tail.rows_in(span)]
+        unbucketed: dict[Series, Iterable[Row]] = {name: tail.rows_in(span) for name, tail in tails.items()}
+        unbucketed |= {each.series: each.unbucketed(span) for each in snapshots}
+        matching = filter(self._matches, chain.from_iterable(unbucketed.values()))
+        first = heapq.nlargest if descending else heapq.nsmallest
+        loose = first(self._skip + self._window.take, matching, key=lambda row: row.place)
         return self._of_grain(Grain.DAY, heapq.merge(*sources, key=_start, reverse=descending), loose)
 
     def _open(self, series: Iterable[Series]) -> list[Snapshot]:

@@ -13,7 +13,8 @@ from meterline.meters import EMPTY, Meter, State
 from meterline.meters.groups import Groups, Measure
 from meterline.series import Series
 from meterline.series.everyone import Everyone
-from meterline.series.snapshot import Snapshot, consistently
+from meterline.series.long_reads import despite_moves
+from meterline.series.snapshot import Snapshot
 from meterline.series.totals import Fold
 from meterline.series.wide import WideFold, whole_ticks
 from meterline.series.wide_everyone import WideEveryone
@@ -53,7 +54,9 @@ class Selection:
         if self.names is None:
             ticks = fold.by_tick(self.everyone(fold.span).parts(fold))
         else:
-            ticks = consistently(self.store, self.series, lambda each: fold.by_tick(fold.of_series(each)))
+            ticks = despite_moves(
+                self.store, self.series, fold.span, lambda each: fold.by_tick(fold.of_series(each))
+            )
         states = [state for (state,) in ticks]
         return states, reduce(self.meter.merge, states)
 
@@ -85,7 +88,7 @@ class Selection:
             parts = [part for each in snapshots for part in WideFold(each, measure, span).ticks(edges)]
             return whole_ticks(heapq.merge(*parts, key=lambda part: part[0]), measure, len(edges) - 1)
 
-        return consistently(self.store, self.series, lambda snapshots: read(ticks(snapshots)))
+        return despite_moves(self.store, self.series, span, lambda snapshots: read(ticks(snapshots)))
 
     def _with_whole(self, ticks: Iterator[Groups]) -> tuple[list[State], State]:
         states, whole = [], Groups(Measure((self.meter,)))
