@@ -274,7 +274,7 @@ def test_a_balance_that_cannot_be_looked_at_stops_no_event_and_is_left_to_the_sc
     local.api.listen()
     prepaid = Prepaid(local.api, 5, starts_at="2025-06-01")
     with monkeypatch.context() as broken:
-        broken.setattr("meterline.credits.standing.burn_down", None)
+        broken.setattr("meterline.credits.standing.Replay", None)
         local.api.send(event(1, "2025-06-15", v=5))
     assert (local.api.total(prepaid.aggregator), messages(local)) == (5, [[], []])
     local.stack.run_schedules()

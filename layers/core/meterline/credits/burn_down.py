@@ -6,7 +6,7 @@ usage in each such stretch matters.
 
 from bisect import insort
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal, localcontext
 
@@ -53,15 +53,7 @@ def edges_of(grants: Sequence[Grant]) -> set[int]:
 
 def burn_down(grants: Sequence[Grant], drawn_before: Mapping[int, Decimal], at: int, until: int) -> Outcome:
     """With the grants as they are at `at`, and the usage before `until`."""
-    return _Replay(grants, drawn_before).outcome(at, until)
-
-
-def balances_at(
-    grants: Sequence[Grant], drawn_before: Mapping[int, Decimal], stops: Iterable[tuple[int, int]]
-) -> Iterator[Decimal]:
-    """For each `at` and `until`, in rising order, from one replay."""
-    replay = _Replay(grants, drawn_before)
-    return (replay.outcome(*each).balance for each in stops)
+    return Replay(grants, drawn_before).outcome(at, until)
 
 
 @dataclass
@@ -120,7 +112,7 @@ class _Usable:
             credits -= given
 
 
-class _Replay:
+class Replay:
     """Goes forward only. The stretch that it stands in is open, so usage is drawn from a copy of that."""
 
     def __init__(self, grants: Sequence[Grant], drawn_before: Mapping[int, Decimal]) -> None:
@@ -134,6 +126,7 @@ class _Replay:
         self._drawn, self._usable, self._past = drawn_before, _Usable(), Outcome()
 
     def outcome(self, at: int, until: int) -> Outcome:
+        """As `burn_down`, for an `at` that is not before the last."""
         usable, past, drawn, ahead = self._usable, self._past, self._drawn, self._ahead
         with localcontext(EXACT):
             while ahead and ahead[-1] <= at:
@@ -146,9 +139,8 @@ class _Replay:
                     usable.begin(grant)
             last = usable.copy()
             last.use(drawn[until] - drawn[self._start])
-            past.owed[until] = last.owed
             balance = sum(last.remaining.values(), ZERO) - last.owed
-        return Outcome(balance, last.remaining, past.expired, past.owed)
+        return Outcome(balance, last.remaining, dict(past.expired), past.owed | {until: last.owed})
 
 
 def _order(grant: Grant) -> tuple[int, int, int, bool, str]:

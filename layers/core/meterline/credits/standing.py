@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
 
-from meterline.credits.burn_down import Grant, Outcome, burn_down, edges_of
+from meterline.credits.burn_down import Grant, Outcome, Replay, burn_down, edges_of
 from meterline.credits.draws import Draws, Unsaved
 from meterline.credits.grants import Grants
 from meterline.credits.stored import Balance
@@ -46,9 +46,14 @@ class Standing:
         return min(each for each in self.drawn if each > self.now)
 
     @cached_property
+    def _now_and_in_the_end(self) -> tuple[Outcome, Outcome]:
+        replay = Replay(self.grants, self.drawn)
+        return replay.outcome(self.now, self.next_edge), replay.outcome(LATEST - 1, LATEST)
+
+    @property
     def current(self) -> Outcome:
         """Usage that is dated a little ahead counts, as senders' clocks differ."""
-        return burn_down(self.grants, self.drawn, self.now, self.next_edge)
+        return self._now_and_in_the_end[0]
 
     def at(self, instant: int) -> Outcome:
         if instant < self.since:
@@ -60,5 +65,5 @@ class Standing:
 
     def owes_more_than(self, other: "Standing") -> bool:
         """Now, or at any time to come."""
-        ours, theirs = (burn_down(each.grants, each.drawn, LATEST - 1, LATEST).owed for each in (self, other))
+        ours, theirs = (each._now_and_in_the_end[1].owed for each in (self, other))
         return any(owed > theirs[end] for end, owed in ours.items() if end > self.now)

@@ -7,7 +7,7 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 from meterline.catalog.credit_products import DRAWS
-from meterline.credits.burn_down import Grant, balances_at
+from meterline.credits.burn_down import Grant, Replay
 from meterline.credits.customer import Credits
 from meterline.credits.draws import Draws
 from meterline.credits.schema import Transaction, TransactionsQuery, TransactionType, expiry_of
@@ -71,8 +71,8 @@ def listed(credits: Credits, product_id: str, query: TransactionsQuery) -> Listi
     for each in of_grants:
         at_one_instant[each.at].append(each)
 
-    stops = sorted(set(map(_stop, wanted)))
-    balances = dict(zip(stops, balances_at(standing.grants, drawn, stops), strict=True))
+    replay = Replay(standing.grants, drawn)
+    balances = {each: replay.outcome(*each).balance for each in sorted(set(map(_stop, wanted)))}
 
     def balance_after(entry: _Entry) -> Decimal:
         balance = balances[_stop(entry)]

@@ -26,6 +26,8 @@ from meterline.values.ids import fingerprint
 from meterline.values.numbers import EXACT, ZERO, plain
 
 _AT_ONCE = 100
+_SAVED_EVERY = SECOND // 2
+"""A long read that is cut off keeps what it has done. Each save writes all the sums, so they are few."""
 
 
 def sums_key(series: Series, owner: str) -> Key:
@@ -61,10 +63,17 @@ class Sums:
         }
         if lasting:
             self._lasting |= {each for each in instants if head.first < each <= head.last}
-        for some in chunks(sorted(set(edges.values()) - self._known.keys()), _AT_ONCE):
+        parts, clock = (
+            chunks(sorted(set(edges.values()) - self._known.keys()), _AT_ONCE),
+            self._snapshot.store.clock,
+        )
+        is_saved, save_at = True, 0
+        for some in parts:
             self._add_up(some)
-            if self._lasting.intersection(some):
+            is_saved = is_saved and self._lasting.isdisjoint(some)
+            if not is_saved and (some is parts[-1] or clock.now() >= save_at):
                 self._save()
+                is_saved, save_at = True, clock.now() + _SAVED_EVERY
         return {instant: self._known[edge] for instant, edge in edges.items()}
 
     def renew(self) -> None:
