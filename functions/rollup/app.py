@@ -4,7 +4,7 @@ from typing import Any
 
 from aws_lambda_powertools.utilities.typing import LambdaContext
 
-from meterline.billing.counting import rollup_for
+from meterline.billing.counting import rollups_of_a_batch
 from meterline.deletions.wakeups import after_counting
 from meterline.rollup.stream import consume
 from meterline.runtime import runtime_of
@@ -13,4 +13,6 @@ from meterline.storage.streams import resume_from
 
 def handler(event: dict[str, Any], context: LambdaContext) -> dict[str, Any]:
     runtime = runtime_of(context)
-    return resume_from(consume(runtime.store, event["Records"], rollup_for, after_counting, runtime.deployed))
+    return resume_from(
+        consume(runtime.store, event["Records"], rollups_of_a_batch(), after_counting, runtime.deployed)
+    )

@@ -117,7 +117,7 @@ def test_a_threshold_on_a_meter_that_is_being_built_holds_up_no_event(local, mon
     assert [each["total"] for each in local.sender.data()] == [201]
 
 
-def test_a_price_does_not_wait_for_a_long_build(local, monkeypatch):
+def test_counting_does_not_wait_for_a_long_build_and_the_price_follows_it(local, monkeypatch):
     monkeypatch.setattr(totals, "UNBUILT_ROWS", 5)
     monkeypatch.setattr(backfill, "STEP_ROWS", 1)
     api = local.api
@@ -129,7 +129,9 @@ def test_a_price_does_not_wait_for_a_long_build(local, monkeypatch):
     local.drain("rollup")
     local.hook.before = None
     assert counted(api) == 201
-    assert "still being built" in api.get("/v1/events/prices", record_id="a")[0]["reason"]
+    assert api.get("/v1/events/prices", record_id="a") == []
+    local.drain()
+    assert amounts(api.get("/v1/events/prices", record_id="a")[0]) == [UNIT[0]["amount"]]
 
 
 def test_fifty_price_groups_are_sold_and_priced_with_the_storage_calls_of_five(local):

@@ -117,6 +117,7 @@ def test_many_subscriptions_to_many_groups_are_read_once_for_a_batch(stack):
             api.post("/v1/events", event(n, v=2, model=f"m{n % 40}"), with_price_calculation="true")
         send()
         work = stack.work_of(lambda: stack.invocations("rollup", 1))
+    work += stack.work_of(lambda: stack.invocations("backfill", 2))
     assert work["calls"] < 10 * 50
     assert amounts(api.get("/v1/events/prices", record_id=39)[0]) == [80] * 25
 

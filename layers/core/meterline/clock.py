@@ -29,6 +29,11 @@ class SystemClock:
         time.sleep(duration / SECOND)
 
 
+def cpu_time(clock: Clock) -> int:
+    """What this thread has computed, without its waits. Any clock but the system's stands in for that too."""
+    return time.thread_time_ns() // 1_000 if isinstance(clock, SystemClock) else clock.now()
+
+
 def backoff(attempt: int) -> int:
     """A random wait that grows with the number of tries, up to a second."""
     ceiling = min(10 * MILLISECOND << min(attempt, 7), SECOND)

@@ -1,9 +1,13 @@
 """The rollup, with everything that has to happen in the transaction that counts an event."""
 
+from collections.abc import Callable
 from functools import partial
 
 from meterline.billing.event_prices import EventPricer
 from meterline.credits import alerts
+from meterline.meters.jobs import new_job, save_job
+from meterline.rollup.backfill import SHIFT
+from meterline.rollup.budget import Budget
 from meterline.rollup.commits import Rollup, open_registry
 from meterline.rollup.ledger import Observer
 from meterline.series import Series
@@ -11,15 +15,30 @@ from meterline.storage import Store
 from meterline.thresholds.watcher import ThresholdWatcher
 
 
-def rollup_for(store: Store, workspace: str, event_type: str) -> Rollup:
+def rollup_for(store: Store, workspace: str, event_type: str, budget: Budget | None = None) -> Rollup:
     registry = open_registry(store, workspace, event_type)
     observers: list[Observer] = [EventPricer(store, workspace, event_type), ThresholdWatcher(store, registry)]
-    return Rollup(store, registry, observers, alerts.after_counting)
+    return Rollup(store, registry, observers, partial(alerts.after_counting, budget=budget), budget)
+
+
+def rollups_of_a_batch() -> Callable[[Store, str, str], Rollup]:
+    """Those of one workspace share a budget."""
+    budgets: dict[str, Budget] = {}
+
+    def within_budget(store: Store, workspace: str, event_type: str) -> Rollup:
+        return rollup_for(store, workspace, event_type, budgets.setdefault(workspace, Budget(store.clock)))
+
+    return within_budget
 
 
 def review_thresholds(store: Store, series: Series) -> None:
-    """For when a threshold may hold without an event having crossed it, as after a backfill."""
+    """For when a threshold may hold without an event having crossed it, as after a backfill.
+
+    The customer's backlog comes first. If that takes longer than a shift, another job goes on with both.
+    """
     registry = open_registry(store, series.workspace, series.event_type)
-    watcher = ThresholdWatcher(store, registry)
-    for aggregator in watcher.aggregators:
-        Rollup(store, registry, []).review(series.customer, partial(watcher.review, aggregator))
+    watcher, name = ThresholdWatcher(store, registry), series.customer
+    rollup = Rollup(store, registry, [EventPricer(store, series.workspace, series.event_type), watcher])
+    reviews = (rollup.review(name, partial(watcher.review, each)) for each in watcher.aggregators)
+    if not (rollup.catch_up(name, store.clock.now() + SHIFT) and all(reviews)):
+        store.write(save_job(new_job(store.clock.now(), series.workspace, series.event_type, name)))

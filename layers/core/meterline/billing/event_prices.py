@@ -125,7 +125,8 @@ class EventPricer:
         self._contracts: dict[str, Contract | None] = {}
 
     def wants(self, change: Change) -> bool:
-        return bool(change.event.pricing)
+        """Also later versions, as one that is counted past a backlog would take its event's price away."""
+        return bool(change.event.pricing) or change.event.ever_priced
 
     @contextmanager
     def around(self, ledger: Ledger, change: Change) -> Iterator[None]:

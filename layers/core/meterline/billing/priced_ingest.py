@@ -15,7 +15,7 @@ from meterline.rollup.changes import Change
 from meterline.rollup.pending import pending_changes
 from meterline.storage import Store
 from meterline.values.ids import new_id
-from meterline.values.instants import iso
+from meterline.values.instants import LATEST, iso
 
 
 def ingest_and_price(store: Store, event: Incoming, make_way: MakeWay | None = None) -> Quote:
@@ -26,9 +26,13 @@ def ingest_and_price(store: Store, event: Incoming, make_way: MakeWay | None = N
     for _ in attempts(
         store.clock, "The event is stored, and its price waits for an earlier version", limit=16
     ):
+        rollup = rollup_for(store, identity.workspace, identity.event_type)
         if changes := _ready(store, outcome):
-            rollup_for(store, identity.workspace, identity.event_type).apply_all(changes)
-        if found := calculations.find(store, identity.workspace, name):
+            rollup.apply_all(changes)
+        if not (found := calculations.find(store, identity.workspace, name)):
+            rollup.catch_up(event.content.customer, LATEST)
+            found = calculations.find(store, identity.workspace, name)
+        if found:
             break
     assert found
     return found

@@ -1,19 +1,21 @@
 """Announcing low and empty balances. Whatever may move a balance looks at it, and commits with the guard."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from decimal import Decimal
 from functools import partial, reduce
 
 from meterline.catalog.accounts import Account, accounts_of
 from meterline.catalog.due import CREDITS
-from meterline.clock import SECOND
+from meterline.clock import MINUTE, SECOND
+from meterline.credits.burn_down import Outcome, burn_down
 from meterline.credits.customer import Credits
 from meterline.credits.schema import shown
 from meterline.credits.standing import Standing
 from meterline.credits.stored import Announced, Balance, Guard, LastSpend, Wallet, guard_key, wallet_key
 from meterline.errors import NotFound, Unavailable
 from meterline.meters.registry import Registry
+from meterline.rollup.budget import Budget
 from meterline.rollup.changes import Change
 from meterline.series.snapshot import until_whole
 from meterline.storage import Store, Write
@@ -24,7 +26,7 @@ from meterline.values.numbers import EXACT, ZERO
 from meterline.webhooks.outbox import Message, MessageType, message, posting
 
 LOOK_TIME = 2 * SECOND
-"""What the rollup gives one customer's balances, before it leaves them to the schedule."""
+"""For one customer's balances where there is no budget, before they are left to the schedule."""
 
 _EDGES_LOOKED_AT = 2
 
@@ -48,11 +50,13 @@ class Alerts:
         # A grant that has begun or expired since the last look may have taken it over a mark and back.
         passed = sorted(each for each in standing.drawn if 0 < before.next_look <= each <= standing.now)
         for edge in passed[-_EDGES_LOOKED_AT:]:
-            self._judge(standing, edge)
-        self._judge(standing, None)
+            # So may usage just before it, if the look at that was put off.
+            self._judge(standing, edge - 1, burn_down(standing.grants, standing.drawn, edge - 1, edge))
+            self._judge(standing, edge, standing.at(edge))
+        self._judge(standing, None, standing.current)
 
-    def _judge(self, standing: Standing, at: int | None) -> None:
-        balance, outcome = standing.balance, standing.current if at is None else standing.at(at)
+    def _judge(self, standing: Standing, at: int | None, outcome: Outcome) -> None:
+        balance = standing.balance
         before = self._announced[balance.product_id]
         now = self._announced[balance.product_id] = _level(balance, outcome.balance, standing.next_edge)
         crossed: dict[MessageType, bool] = {
@@ -119,16 +123,28 @@ def review(store: Store, workspace: str, account: Account) -> None:
             pass
 
 
-def after_counting(store: Store, registry: Registry, changes: Sequence[Change]) -> None:
+def after_counting(
+    store: Store, registry: Registry, changes: Sequence[Change], budget: Budget | None = None
+) -> None:
     """Counting does not depend on it. Of two commits that cross a mark between them, the later sees both."""
     names = {series.customer for each in changes if not each.event.replayed for series, _ in each.rows}
     if not (registry.value.drawn_on and names):
         return
     for account in set(accounts_of(store, registry.workspace, names).values()):
-        try:
-            if account.registered:
-                review(store.within(LOOK_TIME), registry.workspace, account)
-        except Exception as error:
-            if not isinstance(error, Unavailable):
-                log_failure("A balance could not be looked at", error, customer=account.id)
-            store.write(CREDITS.reminding(registry.workspace, account.id, store.clock.now()))
+        if account.registered and not _looked_at(store, registry.workspace, account, budget):
+            now = store.clock.now()  # a minute's batches leave one reminder between them
+            store.write(CREDITS.reminding(registry.workspace, account.id, now - now % MINUTE))
+
+
+def _looked_at(store: Store, workspace: str, account: Account, budget: Budget | None) -> bool:
+    if budget and not budget.has_time:
+        return False
+    try:
+        with budget.spending() if budget else nullcontext():
+            review(budget.limiting(store) if budget else store.within(LOOK_TIME), workspace, account)
+    except Unavailable:
+        return False
+    except Exception as error:
+        log_failure("A balance could not be looked at", error, customer=account.id)
+        return False
+    return True

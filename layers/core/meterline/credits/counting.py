@@ -13,6 +13,7 @@ from meterline.events import Incoming, event_from
 from meterline.meters.registry import Registry
 from meterline.rollup import history
 from meterline.rollup.backfill import empty_tail
+from meterline.rollup.backlog import BacklogFull, Deferral
 from meterline.rollup.changes import Change
 from meterline.rollup.commits import open_registry
 from meterline.rollup.ledger import Ledger
@@ -58,6 +59,8 @@ def counting(credits: Credits, event: Incoming) -> Counted:
         return _counted(credits, changes, stored, with_thresholds=True)
     except Unavailable:
         raise
+    except BacklogFull:  # a review will judge the thresholds
+        pass
     except TooMuch:
         _empty_tails(credits.store, changes)
     except Exception as error:
@@ -85,14 +88,21 @@ def _counted(credits: Credits, changes: Sequence[Change], stored: Put, with_thre
     )
     drafts = [each for name, each in ledger.transaction.drafts.items() if name in credits.account.names]
     unsaved: list[Unsaved] = [[]]
+    is_observed = watched or (with_thresholds and changes[-1].event.ever_priced)
+    deferral = Deferral(store, ledger) if is_observed else None
     for change in changes:
-        with watcher.around(ledger, change) if watched else nullcontext():
-            ledger.apply(change)
+        if deferral and deferral.is_behind:
+            deferral.apply(change)
+        else:
+            with watcher.around(ledger, change) if watched else nullcontext():
+                ledger.apply(change)
         unsaved.append([(identity.event_type, *one) for each in drafts for one in each.unsaved_changes()])
+    if deferral:
+        ledger.add(deferral.writes() if deferral.is_behind else deferral.unless_behind())
     if not with_thresholds:
         watcher.instead(ledger, changes[-1])
     past = history.writes_of(changes) if registry.value.keeps_past else []
-    ledger.extra |= {each.key: each for each in (stored, *past)}
+    ledger.add([stored, *past])
     writes = ledger.writes(at_any_cost=True, reserved=_GUARD_WRITES)
     series, _ = changes[-1].rows[-1]
     written = (each.item for each in writes if isinstance(each, Put) and each.key == series.tail_key)

@@ -65,6 +65,10 @@ class Meter(Model):
         """What buckets keep for it."""
         return self.model_copy(update={"operation": "value_count"}) if self.is_wide else self
 
+    @cached_property
+    def filters(self) -> tuple[Where, ...]:
+        return tuple(each for each in (self.where, self.also, *self.unless) if each and each.fields)
+
     def matches(self, content: Content) -> bool:
         if not self.where.matches(content) or (self.also and not self.also.matches(content)):
             return False

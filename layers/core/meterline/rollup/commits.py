@@ -4,14 +4,14 @@ A row write counts only if its revision is above the stored one, and deltas are 
 stored row. So applying a change twice, or changes in any order, comes to the same totals.
 
 Every commit is bounded in items, bytes and time. What does not fit waits for the next. A change that
-fails by itself is counted without its observers, and only then given up.
+fails by itself is counted without its observers, and only then given up. Once the batch's budget is spent,
+changes are counted at once and observed later, from the backlog.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from functools import partial
-from itertools import combinations
 
 from meterline.aggregators.repository import AGGREGATORS
 from meterline.catalog.accounts import Account, account_of, accounts_of
@@ -21,10 +21,14 @@ from meterline.meters.registry import Registry
 from meterline.rollup import history
 from meterline.rollup.appending import appended
 from meterline.rollup.backfill import build, empty_tail
+from meterline.rollup.backlog import BacklogFull, Deferral
+from meterline.rollup.budget import Budget
+from meterline.rollup.catch_up import CatchUp
 from meterline.rollup.changes import Change
 from meterline.rollup.lease import Lease
-from meterline.rollup.ledger import Ledger, Observer, series_of
+from meterline.rollup.ledger import Ledger, Observer, observe, series_of, ways_to_excuse
 from meterline.rollup.repairs import with_overtaken
+from meterline.rollup.rewind import keep_within
 from meterline.rollup.transaction import TooMuch
 from meterline.rollup.waves import by_time
 from meterline.series import Series
@@ -45,8 +49,12 @@ COMMIT_TIME = 15 * SECOND
 BUILD_TIME = 30 * SECOND
 
 _FIRST_LIMIT = 500
+_BACKLOG_WRITES = 2
+"""For each series, the backlog and its job."""
 
 Then = Callable[[Store, Registry, Sequence[Change]], None]
+_Plan = tuple[list[Write], tuple[int, list[Series]]]
+"""With how many changes it takes, and the series that it takes to be empty."""
 
 
 class TooSlow(Exception):
@@ -88,10 +96,16 @@ class Rollup:
     """For one event type and one batch: settings are read once, and not again."""
 
     def __init__(
-        self, store: Store, registry: Registry, observers: Sequence[Observer], then: Then | None = None
+        self,
+        store: Store,
+        registry: Registry,
+        observers: Sequence[Observer],
+        then: Then | None = None,
+        budget: Budget | None = None,
     ) -> None:
         """`then` follows the changes once they are counted, at least once."""
         self._then = then
+        self._budget = budget
         self._store = store
         self._registry = registry
         self._observers = observers
@@ -117,20 +131,28 @@ class Rollup:
         for error in self.apply(changes).values():
             raise error
 
-    def review(self, name: str, look: Callable[[Ledger, Account], None]) -> None:
-        """Commit whatever `look` makes of a customer's usage as it stands."""
+    def catch_up(self, name: str, until: int) -> bool:
+        """Work off a customer's backlog. Returns whether nothing is left."""
+        return CatchUp(self._store, self._registry, self._observers, name).run(until)
+
+    def review(self, name: str, look: Callable[[Ledger, Account], None]) -> bool:
+        """Commit whatever `look` makes of a customer's usage as it stands. False if a backlog comes first."""
         account = account_of(self._store, self._registry.workspace, name)
 
-        def plan() -> tuple[list[Write], None]:
-            look(ledger := Ledger(self._store, self._registry, [], {name: account}), account)
-            return ledger.writes(at_any_cost=True), None
+        def plan() -> tuple[list[Write], bool]:
+            ledger = Ledger(self._store, self._registry, [], {name: account})
+            if (deferral := Deferral(self._store, ledger)).is_behind:
+                return [], False
+            look(ledger, account)
+            ledger.add(deferral.unless_behind())
+            return ledger.writes(at_any_cost=True), True
 
         with Lease(self._store, series_of(self._registry, [account.id])[0], busy=False) as lease:
             try:
-                lease.commit(plan)
+                return lease.commit(plan)
             except StillBuilding:
                 self._build(self._store, [account])
-                lease.commit(plan)
+                return lease.commit(plan)
 
     def is_outdated(self) -> bool:
         """Whether thresholds have changed since this rollup read them."""
@@ -138,20 +160,18 @@ class Rollup:
         return current.value.watched != self._registry.value.watched
 
     def _count_with_less(self, change: Change, error: Exception) -> dict[Change, Exception]:
-        """Counting depends on no observer: do without the last, then without each other, then without all."""
-        observers = self._observers
-        for number in range(1, len(observers) + 1):
-            for excused in combinations(reversed(observers), number):
-                try:
-                    self._count([change], [each for each in observers if each not in excused], excused)
-                    self._conclude([change])
-                except Unavailable:
-                    raise
-                except Exception:
-                    continue
-                log_failure("An event was counted without its price or its thresholds", error)
-                count(RecordsFailed=1)
-                return {}
+        """Counting depends on no observer."""
+        for excused in ways_to_excuse(self._observers):
+            try:
+                self._count([change], [each for each in self._observers if each not in excused], excused)
+                self._conclude([change])
+            except Unavailable:
+                raise
+            except Exception:
+                continue
+            log_failure("An event was counted without its price or its thresholds", error)
+            count(RecordsFailed=1)
+            return {}
         try:
             self._count([change], ())
         except Unavailable:
@@ -206,10 +226,15 @@ class Rollup:
                 done, unseen = lease.commit(partial(plan, can_build=can_build))
                 break
             except StillBuilding:
-                self._build_briefly(observed.accounts.values())
+                self._briefly(partial(self._build, accounts=observed.accounts.values()))
                 can_build = False
             except StillFolding:  # each try goes on from the last
                 can_build = self._store.clock.now() < self._building_until()
+            except BacklogFull:
+                if self._store.clock.now() >= self._building_until():
+                    raise
+                # Other events wait now, or else these would go without their prices.
+                self._briefly(partial(self._work_off, observed.accounts))
         # Another name's first event came in between. Applying them again changes no total, but judges it.
         if unseen and self._store.get_many(each.head_key for each in unseen):
             lease.commit(partial(self._plan, changes[:done], observed, True, can_build=False))
@@ -238,45 +263,84 @@ class Rollup:
         self._build_until = self._build_until or self._store.clock.now() + BUILD_TIME
         return self._build_until
 
-    def _build_briefly(self, accounts: Iterable[Account]) -> None:
-        """A price needs a total that the backfill has not reached. Other events wait, so only for so long."""
+    def _work_off(self, names: Iterable[str], store: Store) -> None:
+        for name in names:
+            CatchUp(store, self._registry, self._observers, name).run(self._building_until())
+
+    def _briefly(self, work: Callable[[Store], None]) -> None:
+        """For what a price needs and the backfill has not done. Other events wait, so only for so long."""
         clock = self._store.clock
         until = self._building_until()
         try:
-            self._build(self._store.until(min(until, self._store.deadline or until)), accounts)
+            work(self._store.until(min(until, self._store.deadline or until)))
         except Unavailable:
             if clock.now() < until:
                 raise
 
     def _plan(
         self, changes: Sequence[Change], observed: _Observed, at_any_cost: bool, can_build: bool
-    ) -> tuple[list[Write], tuple[int, list[Series]]]:
-        store = self._store.within(COMMIT_TIME)
+    ) -> _Plan:
+        store, budget = self._store.within(COMMIT_TIME), self._budget
+        attempt = partial(self._attempt, changes, observed, at_any_cost, can_build)
         try:
-            ledger = Ledger(store, self._registry, changes, observed.accounts)
-            ledger.can_build = can_build
-            began = now = store.clock.now()
-            slowest = 0
-            for done, change in enumerate(changes, 1):
-                _apply(ledger, change, observed)
-                before, now = now, store.clock.now()
-                slowest = max(slowest, now - before)
-                if done < len(changes) and (ledger.is_full() or now - began - slowest > ENOUGH_TIME):
-                    break
-            return ledger.writes(at_any_cost), (done, ledger.transaction.unseen)
+            if not (budget and observed.accounts):
+                return attempt(store, defers=False)
+            if budget.has_time:
+                try:
+                    return attempt(budget.limiting(store), defers=False)
+                except (OutOfTime, StillFolding):
+                    budget.use_up()
+                except StillBuilding:
+                    pass
+            return attempt(store, defers=True)
         except OutOfTime:
             self._store.check_deadline()
             raise TooSlow from None
 
+    def _attempt(
+        self,
+        changes: Sequence[Change],
+        observed: _Observed,
+        at_any_cost: bool,
+        can_build: bool,
+        store: Store,
+        defers: bool,
+    ) -> _Plan:
+        ledger, budget = Ledger(store, self._registry, changes, observed.accounts), self._budget
+        ledger.can_build = can_build
+        drafts = ledger.transaction.drafts.values()
+        for draft in drafts:
+            draft.before_measuring = partial(keep_within, budget) if budget else None
+        deferral = Deferral(store, ledger) if observed.accounts else None
+        if not deferral:
+            apply = partial(observe, ledger, observers=(), excused=observed.excused)
+            done = _apply_some(store, changes, apply, ledger.is_full)
+        elif (defers or deferral.is_behind) and not observed.excused:
+            more = _BACKLOG_WRITES * len(drafts)
+            done = _apply_some(
+                store, changes, deferral.apply, lambda: deferral.is_full or ledger.is_full(more)
+            )
+            ledger.add(deferral.writes())
+        else:
+            apply = partial(observe, ledger, observers=observed.observers, excused=observed.excused)
+            with budget.spending() if budget else nullcontext(lambda: True) as has_time:
+                done = _apply_some(
+                    store, changes, apply, lambda: ledger.is_full(len(drafts)) or not has_time()
+                )
+            ledger.add(() if deferral.is_behind else deferral.unless_behind())
+        return ledger.writes(at_any_cost), (done, ledger.transaction.unseen)
 
-def _apply(ledger: Ledger, change: Change, observed: _Observed) -> None:
-    if observed.accounts:
-        with ExitStack() as watching:
-            for observer in observed.observers:
-                if observer.wants(change):
-                    watching.enter_context(observer.around(ledger, change))
-            ledger.apply(change)
-    else:
-        ledger.apply(change)
-    for observer in observed.excused:
-        observer.instead(ledger, change)
+
+def _apply_some(
+    store: Store, changes: Sequence[Change], apply: Callable[[Change], None], is_full: Callable[[], bool]
+) -> int:
+    """Returns how many, which is at least one."""
+    began = now = store.clock.now()
+    slowest = 0
+    for done, change in enumerate(changes, 1):
+        apply(change)
+        before, now = now, store.clock.now()
+        slowest = max(slowest, now - before)
+        if done < len(changes) and (is_full() or now - began - slowest > ENOUGH_TIME):
+            break
+    return done

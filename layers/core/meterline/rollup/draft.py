@@ -2,7 +2,7 @@
 
 import heapq
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 
@@ -46,6 +46,8 @@ class Draft(Snapshot):
         self.expected: list[Row] = []
         self.only_adds = True
         """False once an event moves in this commit. Its two places have to change under one mark."""
+        self.before_measuring: Callable[[Draft, Sequence[Row]], None] | None = None
+        """Is told, when it opens, of the rows that it may take."""
         self._buckets: dict[tuple[Grain, int], Bucket] = {}
         self._chains: dict[int, list[Tally]] = {}
         self._gains: dict[int, tuple[Sequence[Tally], dict[str, State]]] = {}
@@ -104,6 +106,8 @@ class Draft(Snapshot):
         self.tail = replace(self.tail, data=b"")
         self._load_pages([*rows, *self.expected])
         self.load_buckets(row.timestamp for row in (*rows, *self.expected))
+        if self.before_measuring:
+            self.before_measuring(self, [*rows, *self.expected])
         for row in rows:
             if is_newer(row, self.stored(row.place)):
                 self._page(row)
@@ -136,13 +140,21 @@ class Draft(Snapshot):
             series=self.series, grain=grain, span=grain.span_at(start), thin_from=start if thin else None
         )
 
+    def buckets_above(self, timestamp: int) -> list[Bucket]:
+        """Coarsest first, of those that are loaded."""
+        found = []
+        for grain in Grain:
+            found.append(bucket := self._buckets[grain, grain.span_at(timestamp).start])
+            if not bucket.fine.holds(timestamp):
+                break
+        return found
+
     def tallies(self, timestamp: int) -> list[Tally]:
         """The head and the buckets above an instant, all now part of the commit."""
         if chain := self._chains.get(minute := timestamp - timestamp % MINUTE):
             return chain
         chain = self._chains[minute] = [self.head]
-        for grain in Grain:
-            bucket = self._buckets[grain, grain.span_at(minute).start]
+        for bucket in self.buckets_above(minute):
             if (name := bucket.key.sk) not in self.changed_buckets:
                 self.changed_buckets[name] = bucket
                 # A state that no cursor accounts for is left from an earlier life of its meter.
@@ -151,8 +163,6 @@ class Draft(Snapshot):
                     id: each for id, each in bucket.states.items() if cursors.get(id, UNBUILT) >= start
                 }
             chain.append(bucket)
-            if not bucket.fine.holds(minute):
-                break
         return chain
 
     def add(self, tallies: Sequence[Tally], meter: Meter, part: State) -> None:

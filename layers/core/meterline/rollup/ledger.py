@@ -1,14 +1,15 @@
 """A draft together with customers' running totals, for whatever has to commit with a change."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack
+from itertools import combinations
 from typing import Any, Protocol
 
 from meterline.catalog.accounts import Account
 from meterline.events import Content
 from meterline.meters import Meter, State
-from meterline.meters.groups import TooWide
+from meterline.meters.groups import MAX_VALUES, TooWide
 from meterline.meters.registry import Registry
 from meterline.rollup.changes import Change
 from meterline.rollup.draft import Draft
@@ -51,6 +52,7 @@ class Ledger:
         self.messages: list[Message] = []
         self.can_build = False
         """Whether the commit will be tried again, after a build, if a total is not ready."""
+        self.keeps_past = bool(self.transaction.registry.value.keeps_past)
         self.notes: dict[Hashable, Any] = {}
         """What observers have read for this ledger, and need not read again."""
         self._running: dict[tuple[str, str, Span], tuple[Account, Meter, State]] = {}
@@ -69,8 +71,8 @@ class Ledger:
         self.waiting.discard((change.event.identity.record_id, change.event.revision))
         for series, row in change.rows:
             if is_newer(row, stored := self._drafts[series.customer].stored(row.place)):
-                if stored and self.transaction.registry.value.keeps_past:
-                    self.extra |= {each.key: each for each in skipped_over(change, stored)}
+                if stored and self.keeps_past:
+                    self.add(skipped_over(change, stored))
                 self._drafts[series.customer].put(row, change.event.written)
                 self._follow(series, row, stored.content if stored else None)
 
@@ -79,13 +81,20 @@ class Ledger:
         return [self._drafts[name] for name in account.names]
 
     def writes(self, at_any_cost: bool = False, reserved: int = 0) -> list[Write]:
-        workspace, now = self.transaction.registry.workspace, self._store.clock.now()
-        return self.transaction.writes(
-            [*self.extra.values(), *posting(workspace, self.messages, now)], at_any_cost, reserved
-        )
+        return self.transaction.writes(self.take_extra(), at_any_cost, reserved)
 
-    def is_full(self) -> bool:
-        return self.transaction.is_full(len(self.extra) + len(self.messages) // 50 + 1)
+    def add(self, writes: Iterable[Write]) -> None:
+        self.extra |= {each.key: each for each in writes}
+
+    def take_extra(self) -> list[Write]:
+        """All but the drafts' writes. What observers have read is out of date once these are stored."""
+        workspace, now = self.transaction.registry.workspace, self._store.clock.now()
+        writes = [*self.extra.values(), *posting(workspace, self.messages, now)]
+        self.extra, self.messages, self.notes = {}, [], {}
+        return writes
+
+    def is_full(self, more: int = 0) -> bool:
+        return self.transaction.is_full(len(self.extra) + len(self.messages) // 50 + 1 + more)
 
     def read(self, account: Account, wanted: Iterable[tuple[Meter, Span]]) -> None:
         """Fetch in one pass the states that are about to be asked for."""
@@ -97,6 +106,8 @@ class Ledger:
         # Distinct values that could not be read for one change are not tried again for the next.
         if (name := (account.id, *((meter.id, span) for meter, span in missing))) in self._refused:
             raise self._refused[name]
+        if any(meter.is_wide for meter, _ in missing):
+            self._let_values_go()
         try:
             totals = Totals(self.drafts_of(account), missing)
             for meter, span in missing:
@@ -104,6 +115,13 @@ class Ledger:
         except (TooWide, StillFolding) as error:
             self._refused[name] = error.with_traceback(None)
             raise
+
+    def _let_values_go(self) -> None:
+        """Before more are read, as twenty unique counts at their limit fit no function's memory."""
+        held = {key: state.value for key, (_, _, state) in self._running.items() if state.distinct}
+        if sum(held.values()) > MAX_VALUES:
+            for key in held:
+                del self._running[key]
 
     def has_read(self, account: Account, meter: Meter, span: Span) -> bool:
         return (account.id, meter.id, span) in self._running
@@ -138,3 +156,22 @@ class Observer(Protocol):
 
     def committed(self, change: Change) -> None:
         """Work that follows a change but need not commit with it. Runs at least once."""
+
+
+def observe(
+    ledger: Ledger, change: Change, observers: Sequence[Observer], excused: Sequence[Observer]
+) -> None:
+    """Apply a change while some look on, and others only say why they have not."""
+    with ExitStack() as watching:
+        for observer in observers:
+            if observer.wants(change):
+                watching.enter_context(observer.around(ledger, change))
+        ledger.apply(change)
+    for observer in excused:
+        observer.instead(ledger, change)
+
+
+def ways_to_excuse(observers: Sequence[Observer]) -> Iterator[Sequence[Observer]]:
+    """After a failure: the last, then each other, then all."""
+    for number in range(1, len(observers) + 1):
+        yield from combinations(reversed(observers), number)

@@ -12,18 +12,21 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
-from meterline.clock import DAY, SECOND
+from meterline.clock import DAY, MILLISECOND, SECOND
 from meterline.errors import Unavailable
 from meterline.series import Series
 from meterline.series.tallies import Bucket
 from meterline.storage import EXPIRES, Item, Key, Put, Store, Table, partition
 from meterline.storage.room import make_room
+from meterline.storage.store import OutOfTime
 from meterline.values.ids import fingerprint
 
 KEPT = 45 * DAY
 PART_BYTES = 300 * 1024
 _SWELLING = 16
 """About how many times larger a fold is in memory."""
+_PART_TIME = 15 * MILLISECOND
+"""The least that a part takes to open. No deadline can stop that once it has begun."""
 
 KIND = partition("#folds")
 """No workspace can have this name. The template lets functions that only read usage write under it."""
@@ -71,6 +74,8 @@ class Slot:
         nonce, secret = first["nonce"], secret_of(buckets[: first["buckets"]])
         if first["proof"] != fingerprint(nonce, secret):
             return None
+        if store.deadline and store.clock.now() + (first["parts"] - 1) * _PART_TIME > store.deadline:
+            raise OutOfTime
         make_room(_SWELLING * first["parts"] * len(first["data"]))
         keys = [self.key(number) for number in range(1, first["parts"])]
         found = store.get_many(keys) if keys else {}

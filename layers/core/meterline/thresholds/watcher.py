@@ -121,6 +121,8 @@ class ThresholdWatcher:
             except StillBuilding:
                 continue
             except StillFolding:
+                if ledger.can_build:
+                    raise
                 self._review_later(ledger, watch.account.names[0])
         yield
         for name, total in before.items():
