@@ -10,6 +10,7 @@ from meterline_cli.local.engines import dynamodb_engine, sqlite_engine
 from tests.support.emulator import Ministack, sam_build
 from tests.support.faults import FaultyClient
 from tests.support.inprocess import FakeClock, Harness
+from tests.support.logged_errors import collecting, unasked
 
 # No test may reach a real account, whatever the machine is signed in to.
 for name in [name for name in os.environ if name.startswith("AWS_") and name != "AWS_CA_BUNDLE"]:
@@ -29,6 +30,24 @@ gc.set_threshold(50_000)
 
 def pytest_addoption(parser):
     parser.addoption("--deployed", action="store_true", help="run the black-box tests on ministack")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "logs(*texts): the test provokes the errors that hold these texts")
+
+
+def _failing_on_logged_errors(item):
+    with collecting() as errors:
+        outcome = yield
+    if found := unasked(errors, [text for mark in item.iter_markers("logs") for text in mark.args]):
+        advice = 'If the test provokes these, mark it with `@pytest.mark.logs("part of the message")`.'
+        pytest.fail("\n".join(["Errors were logged:", *found, advice]), pytrace=False)
+    return outcome
+
+
+pytest_runtest_setup = pytest_runtest_call = pytest_runtest_teardown = pytest.hookimpl(wrapper=True)(
+    _failing_on_logged_errors
+)
 
 
 @pytest.fixture(scope="session")

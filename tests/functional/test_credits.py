@@ -270,6 +270,7 @@ def test_the_end_of_an_allowance_is_announced_but_not_its_renewal(local):
         assert messages(local) == [[], expected]
 
 
+@pytest.mark.logs("A balance could not be looked at")
 def test_a_balance_that_cannot_be_looked_at_stops_no_event_and_is_left_to_the_schedule(local, monkeypatch):
     local.api.listen()
     prepaid = Prepaid(local.api, 5, starts_at="2025-06-01")

@@ -133,6 +133,7 @@ def test_storage_trouble_hands_back_the_first_record_that_was_not_applied(stack,
 
 
 @pytest.mark.parametrize("damage", [{"record": {"S": "{secret"}}, {"revision": {"BOOL": True}}])
+@pytest.mark.logs("was set aside")
 def test_a_poison_record_neither_blocks_the_rest_nor_vanishes(stack, damage, monkeypatch, capsys, caplog):
     monkeypatch.setenv("STACK_NAME", "test")
     total = stack.api.aggregator()

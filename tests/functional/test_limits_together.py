@@ -65,6 +65,7 @@ def test_the_largest_event_is_priced_for_the_largest_customer(local):
 @pytest.mark.parametrize(
     "kind", ["subscription", "customer", "customer name", "aggregator", "threshold mark"]
 )
+@pytest.mark.logs("was counted without its price", "Thresholds could not be reviewed")
 def test_an_event_counts_although_what_prices_or_watches_it_cannot_be_read(local, kind):
     api = local.api
     api.customer()
@@ -81,6 +82,7 @@ def test_an_event_counts_although_what_prices_or_watches_it_cannot_be_read(local
         assert (calculation["result"], "could not be worked out" in calculation["reason"]) == ([], True)
 
 
+@pytest.mark.logs("was counted without its price")
 def test_a_price_that_fails_costs_neither_other_prices_nor_the_crossing(local, monkeypatch):
     api, real = local.api, event_prices.differences
     api.listen()

@@ -47,6 +47,7 @@ def test_a_repair_of_a_stack_queues_an_overdue_delivery_again(stack, monkeypatch
     assert "queued again" not in account.run("audit", "--repair").stdout
 
 
+@pytest.mark.logs("A delivery cannot be read")
 def test_a_repair_of_a_data_folder_does_so_too(tmp_path):
     stack = Harness(folder_engine(tmp_path, FakeClock()))
     strand_a_delivery(stack)

@@ -157,6 +157,7 @@ def test_no_statement_is_made_from_fewer_rows_than_the_buckets_count(local):
     assert [each["total_amount"] for each in api.close(subscription)] == [200]
 
 
+@pytest.mark.logs("A statement cannot be adjusted")
 def test_a_closed_period_that_outgrows_the_limit_holds_up_no_later_one(local, monkeypatch):
     monkeypatch.setattr(groups, "MAX_VALUES", 10)
     api = local.api

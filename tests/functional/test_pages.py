@@ -1,5 +1,7 @@
 """Pages and tails at their edges: expiry, clocks that differ, and the largest states."""
 
+import pytest
+
 from meterline.clock import DAY, MINUTE, SECOND
 from meterline.events import Identity
 from meterline.rollup import refold
@@ -12,6 +14,7 @@ from tests.support.layouts import allow_format_2, keep_format_1, noise
 DATE = "2025-06-02"
 
 
+@pytest.mark.logs("was set aside")
 def test_an_event_that_was_removed_by_hand_counts_when_it_is_sent_again(local):
     api, total = local.api, local.api.aggregator()
     api.send(event("a", f"{DATE}T09:00:00Z", v=1), event("b", f"{DATE}T11:00:00Z", v=10))

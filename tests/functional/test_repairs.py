@@ -103,6 +103,7 @@ def test_a_deleted_record_leaves_its_calculation(local, repair, sent_again):
     assert "hunter2" not in str([list(local.store.pages(table)) for table in Table])
 
 
+@pytest.mark.logs("was set aside")
 def test_the_audit_goes_on_past_what_it_cannot_mend(local):
     api, other = local.api, local.client("other")
     api.aggregator(entity="broken")

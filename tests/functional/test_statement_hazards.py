@@ -80,6 +80,7 @@ def test_a_name_is_left_out_only_for_the_time_that_was_billed(local, type, late,
     assert (billed(api), audit(local)) == (expected, [])
 
 
+@pytest.mark.logs("could not be closed: NotReady")
 def test_nothing_is_closed_from_an_emptied_usage_table_before_the_first_statement(local):
     api = local.api
     run_schedule(local)  # as on any new stack, before there is a subscription
@@ -91,6 +92,7 @@ def test_nothing_is_closed_from_an_emptied_usage_table_before_the_first_statemen
     assert [each["total_amount"] for each in api.statements()] == []
 
 
+@pytest.mark.logs("could not be closed: NotReady")
 def test_the_schedule_credits_nothing_while_a_restore_is_copying(local):
     """A scan of DynamoDB gives partitions in any order. Here the seal comes last."""
     api = local.api

@@ -217,6 +217,7 @@ def test_two_runs_at_once_and_crashes_anywhere_make_each_statement_once(local):
     assert audit(local) == []
 
 
+@pytest.mark.logs("A subscription could not be closed")
 def test_a_subscription_that_cannot_be_closed_holds_up_no_other(local, monkeypatch, capsys):
     monkeypatch.setenv("STACK_NAME", "test")
     api = local.api
@@ -259,6 +260,7 @@ def test_nothing_is_closed_while_the_rollup_is_behind(local):
     assert api.close(subscription)[0]["total_amount"] == 100
 
 
+@pytest.mark.logs("was set aside")
 def test_nothing_is_closed_for_a_customer_whose_event_is_set_aside(local):
     api = local.api
     subscription = api.sell(UNIT)

@@ -94,6 +94,7 @@ def test_a_restore_outlasts_throttling(dynamodb, sqlite, monkeypatch):
     assert len(dynamodb.store.scan(Table.EVENTS, 10).items) == 3
 
 
+@pytest.mark.logs("could not be worked on: OutOfTime")
 def test_a_delivery_that_has_waited_too_long_for_storage_is_left_for_the_next_invocation(local):
     local.api.listen()
     local.automatic = False

@@ -11,6 +11,7 @@ from pathlib import Path
 import httpx
 
 from tests.support.client import Client
+from tests.support.logged_errors import follow
 
 ROOT = Path(__file__).parents[2]
 COMMAND = [sys.executable, "-m", "meterline_cli"]
@@ -40,6 +41,7 @@ class Server:
     def __init__(self, data, *options, key="test-key", command=COMMAND, cwd=None):
         self.data, self.key = data, key
         self._log = tempfile.NamedTemporaryFile("w+")  # noqa: SIM115 - lives as long as the process
+        follow(self._log.name)
         options = ["--port", "0", "--data", data, *(["--api-key", key] if key else []), *options]
         self.process = subprocess.Popen(
             [*command, "serve", *map(str, options)], stdout=self._log, stderr=subprocess.STDOUT, cwd=cwd
