@@ -23,17 +23,17 @@ def nested(depth):
     ids=["objects", "flat arrays", "other arrays", "empty objects", "dots", "deepest"],
 )
 def test_nested_values_get_dotted_keys(value, expected):
-    assert flattened(value) == expected
+    assert flattened(value, 25) == expected
 
 
 @pytest.mark.parametrize("value", [{"a.b": 1, "a": {"b": 2}}, {"a": {"b": 2}, "a.b": 1}])
 def test_two_values_for_one_key_are_refused(value):
     with pytest.raises(Refused, match="twice") as caught:
-        flattened(value)
+        flattened(value, 25)
     assert caught.value.path == ("a.b",)
 
 
 @pytest.mark.parametrize("depth", [MAX_DEPTH + 1, 500])
 def test_deeper_nesting_is_refused(depth):
     with pytest.raises(Refused, match="deep"):
-        flattened(nested(depth))
+        flattened(nested(depth), 25)

@@ -18,6 +18,9 @@ from meterline.values.numbers import numeric
 
 MAX_DEPTH = 4
 MAX_FILTER_BYTES = 16 * 1024
+_MAX_MEMBERS = MAX_FILTER_BYTES // len('{"conditional":"or","fields":[]}')
+"""As many of the shortest member as fit."""
+_TOO_LARGE = "is larger than 16 KiB; use fewer or shorter values"
 
 Predicate = Callable[[Mapping[str, Any]], bool]
 
@@ -155,18 +158,20 @@ class Where(Strict):
 
 
 def _bounded(value: Any) -> Any:
-    """Runs before the filter is parsed, so that no input can make the parser recurse without end."""
-    level = [value]
+    """Runs before the filter is parsed, so that no input can make the parser work without end."""
+    level, count = [value], 0
     for _ in range(MAX_DEPTH + 1):
         groups = [each["fields"] for each in level if isinstance(each, dict) and "fields" in each]
         level = [member for members in groups if isinstance(members, list) for member in members]
+        if (count := count + len(level)) > _MAX_MEMBERS:
+            raise Refused(_TOO_LARGE)
     if groups:
         raise Refused(f"has groups nested more than {MAX_DEPTH} deep; flatten it")
     where = (
         Where() if value is None else _member({"fields": [], **value} if isinstance(value, dict) else value)
     )
     if len(exact_json.dumps(where)) > MAX_FILTER_BYTES:
-        raise Refused("is larger than 16 KiB; use fewer or shorter values")
+        raise Refused(_TOO_LARGE)
     return where
 
 

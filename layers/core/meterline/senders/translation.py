@@ -15,7 +15,7 @@ _SHOWN = 50
 def translated(event: ForeignEvent, caller: Caller, now: int) -> Incoming:
     """An error names the field as the sender does."""
     try:
-        record = _record(event)
+        record = _record(event, caller.max_properties)
     except Refused as error:
         path = ".".join([event.format.data, *(str(step)[:80] for step in error.path)])
         raise Invalid(path, str(error)) from None
@@ -33,8 +33,8 @@ def translated(event: ForeignEvent, caller: Caller, now: int) -> Incoming:
         raise Invalid(theirs + dot + rest, error.problems[0].message) from None
 
 
-def _record(event: ForeignEvent) -> Record:
-    data = flattened(event.data)
+def _record(event: ForeignEvent, max_properties: int) -> Record:
+    data = flattened(event.data, max_properties)
     if "id" in data:
         name = "original_id"
         while name in data:

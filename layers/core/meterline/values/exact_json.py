@@ -1,16 +1,20 @@
 """JSON in which no number is ever a float."""
 
 import json
-from decimal import Decimal, InvalidOperation
+from decimal import MAX_EMAX, MAX_PREC, MIN_EMIN, Context, Decimal, InvalidOperation
 from typing import Any
 
 import simplejson
 from pydantic import BaseModel
 
-from meterline.values.numbers import Unusable, plain
+from meterline.values.numbers import Unusable
 
 Verbatim = simplejson.RawJSON
 """Text that is JSON already, and is written as it stands."""
+
+_MAX_PLACES = 200
+"""Only a number that is refused or ignored is further out. Written in full, `1e999999` is a megabyte."""
+_UNROUNDED = Context(prec=MAX_PREC, Emin=MIN_EMIN, Emax=MAX_EMAX)
 
 
 def _decimal(text: str) -> Decimal | Unusable:
@@ -27,8 +31,8 @@ def _integer(text: str) -> int | Decimal | Unusable:
 
 def _as_sent(value: object) -> object:
     if isinstance(value, Decimal):
-        # Only a refused number is this far out. It is echoed as text, which any client can parse.
-        return Verbatim(format(value, "f")) if abs(value.adjusted()) < 200 else str(value)
+        # One that is far out is echoed as text, which any client can parse.
+        return Verbatim(format(value, "f")) if abs(value.adjusted()) < _MAX_PLACES else str(value)
     if isinstance(value, BaseModel):
         return value.model_dump(by_alias=True)
     if isinstance(value, Unusable):
@@ -37,7 +41,10 @@ def _as_sent(value: object) -> object:
 
 
 def _normalised(value: object) -> object:
-    return Verbatim(plain(value)) if isinstance(value, Decimal) else _as_sent(value)
+    if not isinstance(value, Decimal):
+        return _as_sent(value)
+    number = value.normalize(_UNROUNDED) if value else Decimal(0)
+    return Verbatim(format(number, "f" if abs(number.adjusted()) < _MAX_PLACES else "e"))
 
 
 def _encoder(**options: Any) -> simplejson.JSONEncoder:

@@ -3,7 +3,8 @@
 import json
 from collections.abc import Mapping
 from decimal import Decimal
-from typing import Annotated, Any, ClassVar, Self
+from functools import cache
+from typing import Annotated, Any, ClassVar, Self, get_args, get_origin
 
 from pydantic import (
     AfterValidator,
@@ -14,12 +15,15 @@ from pydantic import (
     WithJsonSchema,
     model_validator,
 )
+from pydantic.fields import FieldInfo
 
 from meterline.errors import Invalid, Problem, Refused
 from meterline.values import instants, numbers
 
 MAX_IDENTIFIER_BYTES = 256
 AFTER_EVERY_IDENTIFIER = "\U0010ffff" * (MAX_IDENTIFIER_BYTES // 4 + 1)
+_MAX_FIELDS = 200
+"""Far more than any model has."""
 
 Scalar = str | int | Decimal | bool | None
 
@@ -138,6 +142,30 @@ class Model(BaseModel):
         return copy
 
 
+def _max_length(hint: object) -> int | None:
+    """That of a field's own array, wherever its annotation states it."""
+    if isinstance(hint, FieldInfo):
+        parts = (*hint.metadata, hint.annotation)
+    else:
+        parts = () if get_origin(hint) in (tuple, list, dict) else get_args(hint)
+    return next(filter(None, map(_max_length, parts)), getattr(hint, "max_length", None))
+
+
+@cache
+def _max_lengths(model: type[BaseModel]) -> dict[str, int]:
+    return {name: most for name, field in model.model_fields.items() if (most := _max_length(field))}
+
+
+def _check_sizes(model: type[BaseModel], data: Mapping[str, Any]) -> None:
+    """Pydantic makes an error for every bad member and unknown field, also far past a tuple's limit."""
+    for name, most in _max_lengths(model).items():
+        if isinstance(members := data.get(name), list) and len(members) > most:
+            raise Refused(f"holds {len(members)} items; send at most {most}", name)
+    if len(data) > _MAX_FIELDS:
+        unknown = next(name for name in data if name not in model.model_fields)
+        raise Refused(_MESSAGES["extra_forbidden"], unknown)
+
+
 class Strict(Model):
     """Refuses unknown fields, for objects in which a misspelt one would change the bill."""
 
@@ -159,11 +187,13 @@ class Strict(Model):
                 raise Refused(f"is supported only as {spelt}; give that, or leave it out", name)
         # Typed clients send null for whatever they leave unset, so null means the default.
         unset = {name for name, field in cls.model_fields.items() if not field.is_required()}
-        return {
+        kept = {
             name: value
             for name, value in data.items()
             if name not in cls.ignored and name not in cls.only and not (value is None and name in unset)
         }
+        _check_sizes(cls, kept)
+        return kept
 
 
 _MESSAGES = {

@@ -33,7 +33,7 @@ def _secret(text: str) -> str:
 class _Settings(Model):
     url: Paragraph
     description: Paragraph | None = None
-    event_types: Annotated[tuple[MessageType, ...], Field(max_length=10)] | None = None
+    event_types: Annotated[tuple[MessageType, ...], Field(max_length=10, fail_fast=True)] | None = None
     """Null or empty means all."""
 
 
