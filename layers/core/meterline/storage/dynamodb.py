@@ -18,7 +18,7 @@ from meterline.clock import MINUTE, Clock, attempts, attempts_until
 from meterline.errors import Unavailable
 from meterline.storage import passthrough, wire
 from meterline.storage.items import INDEX, Check, Delete, Item, Key, Put, Table, Update, Write
-from meterline.storage.store import ConditionFailed, Page, Query, Store, chunks
+from meterline.storage.store import ConditionFailed, OutOfTime, Page, Query, Store, chunks
 from meterline.telemetry import log_failure
 
 INDEX_NAME = "AcrossCustomers"
@@ -151,6 +151,11 @@ class DynamoStore(Store):
         for attempt in attempts(self.clock, _TROUBLE, TRIES):
             try:
                 return self._admitted(operation, parameters)
+            except OutOfTime:
+                # After a try that failed, the time has gone on storage, and less work would not mend that.
+                if attempt:
+                    raise Unavailable(f"{_TROUBLE}; send the request again") from None
+                raise
             except (CannotConnect, HTTPClientError):
                 continue
             except ClientError as error:

@@ -1,8 +1,13 @@
-"""DynamoDB's refusal of a write holds the stored item, and that of a tail holds bytes."""
+"""The rollup's calls that DynamoDB refuses or does not answer. The refusal of a tail holds bytes."""
 
 import pytest
+from botocore.exceptions import ReadTimeoutError
 
+from meterline.clock import SECOND
+from meterline.runtime import Runtime
 from meterline.storage import ABSENT, Key, Put, Table
+from meterline_cli.local.invoke import invoke
+from meterline_cli.local.template import template
 from tests.support import faults
 from tests.support.client import event
 from tests.support.inprocess import Harness
@@ -58,3 +63,23 @@ def test_a_put_of_bytes_whose_reply_is_lost_knows_its_own_item(dynamodb):
     store.write(Put(key, {"rows": bytes(range(256))}, ABSENT))
     store.client.fault = None
     assert store.get(key)["rows"] == bytes(range(256))
+
+
+def test_calls_that_time_out_hand_a_record_back_rather_than_set_it_aside(stack, dynamodb):
+    store = dynamodb.store
+
+    def time_out(operation, call, parameters):
+        if operation != "query":
+            return call(**parameters)
+        store.clock.sleep(4 * SECOND)
+        raise ReadTimeoutError(endpoint_url="moto")
+
+    stack.api.erase("first")
+    records = stack.take_records()
+    store.client.fault, store.client.share = time_out, 1
+    reply = invoke(template().functions["RollupFunction"], {"Records": records}, Runtime(store, None))
+    store.client.fault = None
+    assert len(reply["batchItemFailures"]) == 1
+    assert stack.api.get("/v1/status")["records_set_aside"] == 0
+    stack.deliver(records)
+    assert stack.api.total(stack.total) == 1
