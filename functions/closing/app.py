@@ -5,6 +5,7 @@ from typing import Any
 from aws_lambda_powertools.utilities.typing import LambdaContext
 
 from meterline.audit.stalls import check_stalls
+from meterline.catalog.turns import take_turns
 from meterline.credits import schedule as credits_schedule
 from meterline.deletions import wakeups
 from meterline.rollup import upgrade
@@ -21,6 +22,8 @@ def handler(event: dict[str, Any], context: LambdaContext) -> None:
     if runtime.deployed:  # only there can a trigger stop on its own
         check_stalls(store)
     wakeups.wake_all(store)
-    credits_schedule.run(store)
+    balances = credits_schedule.tasks(store)
     if may_close:
-        schedule.run(store)
+        schedule.run(store, beside=balances)
+    else:
+        take_turns(store, balances)

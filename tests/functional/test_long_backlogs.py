@@ -8,6 +8,7 @@ import pytest
 from meterline.clock import DAY, SECOND
 from meterline.statements import blocks, closing, schedule
 from meterline.statements.recount import FINGERPRINTS, Fingerprints
+from meterline.storage import Key, Put, Table
 from meterline.values.instants import iso, parse
 from meterline_cli.local.engines import sqlite_engine
 from tests.support.audits import audit
@@ -39,13 +40,14 @@ def billed(statements):
     return sum(each["amount_excluding_tax"] for each in statements)
 
 
-def noting(stack, kind):
-    """The workspaces, in the order in which items of a kind are written for them."""
+def noting(stack, *kinds):
+    """The workspaces, in the order in which items of these kinds are written for them."""
     order = []
 
     def before(call, arguments):
         keys = [each.key.pk for each in arguments[0]] if call == "transact" else []
-        order.extend({"other" if "other" in each else "default" for each in keys if kind in each})
+        noted = [each for each in keys if any(kind in each for kind in kinds)]
+        order.extend({"other" if "other" in each else "default" for each in noted})
 
     stack.hook.before = before
     return order
@@ -76,6 +78,19 @@ def test_a_workspace_with_many_balances_to_look_at_keeps_no_other_waiting():
     order = noting(stack, "credit guard")
     stack.stack.run_schedules()
     assert (order.index("other") <= 2, Counter(order)) == (True, {"default": 40, "other": 1})
+
+
+def test_one_workspaces_balances_keep_no_others_statement_waiting():
+    stack = WorkingStack()
+    product = Prepaid(stack.api, opened=False).product
+    for number in range(40):
+        terms = {"credit_count": 10, "prices": [{"type": "fee", "amount": 100}]}
+        stack.api.subscribe(product, stack.api.customer(f"c{number}"), "2025-06-10", **terms)
+    stack.client("other").sell(tiers((None, 100)), starts_at="2025-05-01")
+    stack.clock.sleep(4 * DAY)
+    order = noting(stack, "credit guard", "statement index")
+    stack.stack.run_schedules()
+    assert (order.index("other") <= 10, Counter(order)) == (True, {"default": 40, "other": 1})
 
 
 def test_a_subscription_that_is_deleted_between_two_turns_is_no_failure(local, caplog):
@@ -134,6 +149,25 @@ def test_an_adjustment_by_format_2_is_not_overlooked(local, small_blocks):
     local.store.write(FINGERPRINTS.get(local.store, "default", subscription).replace(Fingerprints()))
     api.put("/v1/customers/acme", {"previous_external_ids": []})
     assert billed(close_all(api, subscription)) == -100
+
+
+def test_the_audit_finds_a_wrong_statement_in_a_block(local, small_blocks):
+    api = local.api
+    subscription = api.sell(DAILY, starts_at="2025-06-01")
+    api.send(event("a", "2025-06-01T12:00Z", v=2))
+    first = close_all(api, subscription)[0]["id"]
+    close_all(api, subscription)
+    assert first not in FINGERPRINTS.get(local.store, "default", subscription).value.by_statement
+    (item,) = (
+        each
+        for page in local.store.pages(Table.CONTROL)
+        for each in page
+        if ":200," in each.get("doc", "") and '"lines"' in each["doc"]
+    )
+    wrong = item["doc"].replace(":200,", ":150,").replace(":200}", ":150}")
+    local.store.write(Put(Key(Table.CONTROL, item["pk"], item["sk"]), {**item, "doc": wrong}))
+    assert "differs from a recount" in " ".join(audit(local, repair=True))
+    assert (billed(close_all(api, subscription)), audit(local)) == (50, [])
 
 
 def test_a_look_that_is_cut_off_after_every_step_comes_to_an_end(local, small_blocks, monkeypatch):

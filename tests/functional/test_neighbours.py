@@ -3,7 +3,6 @@
 import pytest
 
 from meterline.clock import SECOND
-from meterline.credits import schedule as credits_schedule
 from tests.support.audits import audit
 from tests.support.client import amounts, event, tiers, where
 from tests.support.work import CALL, WorkingStack
@@ -53,7 +52,7 @@ def test_balances_that_are_put_off_are_announced_once(stack, beside_a_neighbour)
     assert {api.total(total, name) for name in names} == {101}
     assert len(stack.sender.data("credit.balance_at_zero")) < len(names)
     for _ in range(2):
-        credits_schedule.run(stack.store)
+        stack.stack.run_schedules()
         stack.drain()
     announced = [each["customer_id"] for each in stack.sender.data("credit.balance_at_zero")]
     assert len(announced) == len(set(announced)) == len(names)

@@ -18,6 +18,7 @@ from meterline.prices.formula import tax_on
 from meterline.series.snapshot import Snapshot
 from meterline.series.totals import Totals
 from meterline.statements import recount, repository
+from meterline.statements.blocks import blocks_of, unchanged_blocks
 from meterline.statements.recount import FINGERPRINTS
 from meterline.statements.schedule import is_enrolled, next_look
 from meterline.statements.schema import Statement
@@ -84,10 +85,17 @@ def _check_recount(audit: Audit, workspace: str, subscription: Subscription, nam
     lines = recount.recounted(rater, periods)
     # Taken afterwards, so that a change meanwhile is not reported.
     fresh = recount.fingerprints_of(rater, periods)
+    blocks = blocks_of(store, workspace, subscription.id, kept.value).blocks
+    steady = unchanged_blocks(rater, contract, subscription, blocks)
+
+    def is_passed_over(statement_id: str) -> bool:
+        has_not_changed = kept.value.by_statement.get(statement_id) == fresh[statement_id]
+        return has_not_changed or any(each.holds(statement_id) for each in steady)
+
     overlooked = [
         each.statement.id
         for each in closed
-        if kept.value.by_statement.get(each.statement.id) == fresh[each.statement.id]
+        if is_passed_over(each.statement.id)
         and each.statement.id in lines
         and each.differences(lines[each.statement.id])
     ]

@@ -7,7 +7,7 @@ from itertools import islice
 from meterline.auth import workspaces
 from meterline.catalog.accounts import account_of
 from meterline.catalog.due import CREDITS, Reminder
-from meterline.catalog.turns import Task, take_turns
+from meterline.catalog.turns import Task
 from meterline.clock import MINUTE, SECOND
 from meterline.credits.alerts import review
 from meterline.errors import Unavailable
@@ -20,10 +20,6 @@ RUN_TIME = 3 * MINUTE
 """The rest of the function's time is for statements."""
 CUSTOMER_TIME = 30 * SECOND
 _AT_ONCE = 32
-
-
-def run(store: Store) -> None:
-    take_turns(store, tasks(store))
 
 
 def tasks(store: Store) -> list[Task]:

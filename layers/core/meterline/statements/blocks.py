@@ -175,6 +175,13 @@ class Look:
         )
 
 
+def unchanged_blocks(
+    rater: Rater, contract: Contract, subscription: Subscription, blocks: Sequence[Block]
+) -> list[Block]:
+    fresh = fingerprints_of(rater, contract, subscription, blocks)
+    return [each for each, name in zip(blocks, fresh, strict=True) if each.fingerprint == name]
+
+
 def fingerprints_of(
     rater: Rater, contract: Contract, subscription: Subscription, blocks: Sequence[Block]
 ) -> list[str]:
