@@ -3,6 +3,7 @@ from contextlib import suppress
 import pytest
 
 from meterline.clock import DAY, MINUTE
+from meterline.storage import ConditionFailed
 from tests.support.client import event, tiers
 from tests.support.inprocess import Crash
 
@@ -81,3 +82,16 @@ def test_a_retried_cancellation_does_not_undo_a_reinstatement(api):
     api.post(f"/v1/subscriptions/{subscription}/reinstate", None, 200)
     assert api.post(f"/v1/subscriptions/{subscription}/cancel", how, 200, headers=KEY) == first
     assert api.get(f"/v2/subscriptions/{subscription}")["cancel_at"] is None
+
+
+def test_a_conflict_on_storing_the_reply_does_not_repeat_the_work(stack, api):
+    def cancel_once(call, arguments):
+        if call == "transact" and "idempotency key" in arguments[0][0].key.pk:
+            stack.hook.before = None
+            raise ConditionFailed
+
+    api.send(event("a"))
+    stack.hook.before = cancel_once
+    body = {"matching": "record_ids", "record_ids": ["a"]}
+    assert [api.raw("DELETE", "/v1/events", body, headers=KEY).json() for _ in range(2)] == [1, 1]
+    assert stack.hook.before is None

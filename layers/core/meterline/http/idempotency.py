@@ -87,8 +87,14 @@ def once(
         raise Conflict(_BUSY) from None
     held = Stored(claiming.key, claim, claiming.attributes["version"])
 
+    planned: Planned[tuple[int, str]] | None = None
+
     def plan_with_reply() -> tuple[list[Write], tuple[int, str]]:
-        writes, (status, reply) = plan()
+        nonlocal planned
+        # A plan without writes has done its work by itself. Run again, it would find nothing left to do.
+        if planned is None or planned.writes:
+            planned = plan()
+        writes, (status, reply) = planned
         done = _Claim(request=digest, until=now + REPLAY, reply=reply, status=status)
         return [*writes, held.replace(done, **expiry)], (status, reply)
 
