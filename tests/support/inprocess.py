@@ -82,7 +82,7 @@ def _hooked(name):
 class HookedStore(Store):
     def __init__(self, inner):
         super().__init__(inner.clock, inner.threads)
-        self.inner = inner
+        self.inner, self.index_lag = inner, inner.index_lag
         self.hook = Hook()
 
     get, get_many, query, scan = map(_hooked, ["get", "get_many", "query", "scan"])
@@ -134,6 +134,9 @@ class Harness:
             self.stack.drain()
         while only and self.pumps[only].step():
             pass
+
+    def run_schedules(self):
+        self.stack.run_schedules()
 
     def take_records(self, pump="rollup"):
         """The waiting stream records, for the test to deliver as it likes."""

@@ -13,9 +13,9 @@ from meterline.deletions.steps import plan_step
 from meterline.rollup import lag, repairs
 from meterline.rollup.markers import Marker
 from meterline.rollup.set_aside import event_key, may_concern, notes_of
-from meterline.series.everyone import INDEX_LAG
 from meterline.storage import Store, Write
 from meterline.storage.documents import Planned, Stored, commit
+from meterline.storage.store import INDEX_LAG
 
 SHIFT_TIME = 5 * SECOND
 SHIFT_EVENTS = 900

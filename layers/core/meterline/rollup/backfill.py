@@ -18,6 +18,7 @@ from meterline.storage.documents import commit
 from meterline.storage.store import chunks
 from meterline.telemetry import count, log_failure
 from meterline.values.calendar import ALL_TIME, Span
+from meterline.values.ids import made_at
 
 SHIFT = 20 * SECOND
 """A job works this long and then queues itself again, so that it does not hold up the others."""
@@ -40,6 +41,7 @@ def run(store: Store, job_id: str, then: Then) -> None:
             _visit(store, shift, then, Series(job.workspace, job.event_type, job.customer))
         else:
             note_intact(shift, job.workspace, job.event_type)
+            _wait_for_index(shift, job)
             for further in _walk(store, shift, stored.value, then):
                 job = further
     except Unavailable:
@@ -62,6 +64,13 @@ def _visit(store: Store, shift: Store, then: Then, series: Series) -> None:
     except Exception as error:  # the meters are needed whatever becomes of the thresholds
         log_failure("Thresholds could not be reviewed; run meterline audit --repair", error)
         count(RecordsFailed=1)
+
+
+def _wait_for_index(store: Store, job: Job) -> None:
+    """The walk may miss a series that has only just begun. Reads make up for that, but thresholds do not."""
+    wait = made_at(job.id) + store.index_lag - store.clock.now()
+    if wait > 0 and Registry(store, job.workspace, job.event_type).value.watched:
+        store.clock.sleep(min(wait, store.index_lag))
 
 
 def _walk(store: Store, shift: Store, job: Job, then: Then) -> Iterator[Job]:

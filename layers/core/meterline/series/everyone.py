@@ -9,7 +9,6 @@ from collections import defaultdict
 from collections.abc import Iterator
 from functools import cached_property
 
-from meterline.clock import SECOND
 from meterline.series import SHARDS, Grain, Series, index_partition
 from meterline.series.long_reads import despite_moves
 from meterline.series.snapshot import Snapshot, Torn, check_whole, read_snapshots
@@ -17,9 +16,8 @@ from meterline.series.tail import Tail
 from meterline.series.tallies import Bucket
 from meterline.series.totals import Fold, Left, Part
 from meterline.storage import Item, Query, Store, Table
+from meterline.storage.store import INDEX_LAG
 from meterline.values.calendar import Span, joined
-
-INDEX_LAG = 5 * SECOND
 
 
 def indexed(

@@ -18,7 +18,7 @@ from meterline.clock import MINUTE, Clock, attempts, attempts_until
 from meterline.errors import Unavailable
 from meterline.storage import passthrough, wire
 from meterline.storage.items import INDEX, Check, Delete, Item, Key, Put, Table, Update, Write
-from meterline.storage.store import ConditionFailed, OutOfTime, Page, Query, Store, chunks
+from meterline.storage.store import INDEX_LAG, ConditionFailed, OutOfTime, Page, Query, Store, chunks
 from meterline.telemetry import log_failure
 
 INDEX_NAME = "AcrossCustomers"
@@ -53,6 +53,8 @@ def client(session: Any = None, endpoint: str | None = None) -> Any:
 
 
 class DynamoStore(Store):
+    index_lag = INDEX_LAG
+
     def __init__(self, dynamodb: Any, tables: Mapping[Table, str], clock: Clock, threads: int = THREADS):
         super().__init__(clock, threads)
         self.client = dynamodb

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Self, TypeVar
 
-from meterline.clock import Clock
+from meterline.clock import SECOND, Clock
 from meterline.errors import Unavailable
 from meterline.storage.items import Delete, Item, Key, Put, Table, Update, Write
 from meterline.storage.room import sharing_room
@@ -16,6 +16,8 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 MAX_PAGE_ITEMS = 2000
+INDEX_LAG = 5 * SECOND
+"""How far DynamoDB's index is taken to be behind, at most."""
 
 
 class ConditionFailed(Exception):
@@ -53,6 +55,8 @@ class Page:
 
 class Store(ABC):
     """Every call raises Unavailable on storage trouble, or once the deadline has passed."""
+
+    index_lag = 0
 
     def __init__(self, clock: Clock, threads: int = 1) -> None:
         self.clock = clock
