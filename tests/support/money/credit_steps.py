@@ -38,9 +38,13 @@ class CreditSteps(World):
         self.grants.append(Grant(first["id"], Fraction(30), self.starts_at))
 
     def top_up(self):
-        begins, zone = self.draw_instant(), self.biller.customers["acme"].zone
+        begins = self.draw_instant()
         expires = self.random.choice([NEVER, begins + HOUR, begins + 9 * DAY, begins + 40 * DAY])
         count, priority = self.random.choice([5, 20, 60]), self.random.choice([1, 50, 50])
+        self.grant(count, begins, expires, priority)
+
+    def grant(self, count, begins, expires=NEVER, priority=50):
+        zone = self.biller.customers["acme"].zone
         fields = {"credit_count": count, "priority": priority, "effective_at": self.written(begins, zone)}
         fields["expires_at"] = None if expires == NEVER else self.written(expires, zone)
         made = self.request("POST", f"{self.balance_path}/topup", fields, 201)
@@ -58,7 +62,9 @@ class CreditSteps(World):
         self.weights.append((instant(changed["updated_at"]), weight))
 
     def draw_by_hand(self):
-        name, count = self.random.choice("xyz"), self.random.choice([1, 9])
+        self.draw_credits(self.random.choice("xyz"), self.random.choice([1, 9]))
+
+    def draw_credits(self, name, count):
         made = self.request(
             "POST", f"{self.balance_path}/usage", {"usage_retained": count, "event_id": name}, 201
         )

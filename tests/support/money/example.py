@@ -340,7 +340,7 @@ class Example(CreditSteps):
         self.note("the schedule runs in a race")
         self.stack.hook.after_calls(self.random.randint(0, 50), interfere)
         with self.at_one_instant():
-            self.stack.stack.run_schedules()
+            self.stack.run_schedules()
         self.stack.hook.before = None
         self.enter_new_statements(exact=other != self.send_and_deliver)
         self.hand_over_time()
@@ -363,9 +363,9 @@ class Example(CreditSteps):
         self.note("the schedule runs")
         if self.chance(0.3):
             with self.crashing("closing", 100), self.at_one_instant():
-                self.stack.stack.run_schedules()
+                self.stack.run_schedules()
         with self.at_one_instant() as now:
-            self.stack.stack.run_schedules()
+            self.stack.run_schedules()
         for subscription, statement in self.enter_new_statements():
             if statement["lines"]:
                 assert max(instant(statement["period_end"]), subscription.created_at) + CLOSE_AFTER <= now

@@ -1,0 +1,1 @@
+"""The real handlers and DynamoDB engine, in an order and under faults that a seed chooses."""
