@@ -98,7 +98,7 @@ class DynamoStore(Store):
             if query.between[0] > query.between[1]:
                 return Page([], None)
             condition += " AND sk BETWEEN :low AND :high"
-            values[":low"], values[":high"] = query.between
+            values[":low"], values[":high"] = _just_outside(*query.between) if query.index else query.between
         return self._page(
             "query",
             after,
@@ -184,6 +184,11 @@ class DynamoStore(Store):
     def _while_throttled(self) -> Iterator[int]:
         deadline = self.clock.now() + PATIENCE if self.deadline is None else self.deadline
         return attempts_until(self.clock, "DynamoDB keeps throttling", deadline)
+
+
+def _just_outside(low: str, high: str) -> tuple[str, str]:
+    """DynamoDB Local stops at a page that ends on a bound, though other items of an index share that key."""
+    return low[:-1] + chr(ord(low[-1]) - 1) + "\U0010ffff", high + "\x01"
 
 
 def _reasons(error: ClientError) -> set[str]:
