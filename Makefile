@@ -1,5 +1,7 @@
 PYTHON ?= python3
 PORT ?= 8080
+SEED ?= 0
+SCHEDULES ?= 300
 BIN := .venv/bin
 
 # The tests start the command hundreds of times, and each start would compile it again.
@@ -9,7 +11,7 @@ TOOLS := .tools/sam/done .tools/ministack/done
 # The functions are built for Python 3.13. Under pyenv it need not be the active version.
 PYTHON313 ?= $(firstword $(wildcard $(shell pyenv root 2>/dev/null)/versions/3.13*/bin/python3.13) python3.13)
 
-.PHONY: run test soak lint e2e fuzz browser-test bench install-test clients-test openapi
+.PHONY: run test soak simulate race lint e2e fuzz browser-test bench install-test clients-test openapi
 
 run: .venv/run.done ## Serve the demo
 	@$(BIN)/meterline serve --demo --data .meterline/demo --api-key demo-key --port $(PORT)
@@ -19,6 +21,13 @@ test: .venv/dev.done ## Run the tests
 
 soak: .venv/dev.done ## Run the long searches, and the cases at full size
 	$(BIN)/pytest -n auto -m soak
+
+simulate: .venv/dev.done ## Run SCHEDULES seeded schedules of storage calls and faults, from SEED on
+	PYTHONHASHSEED=0 METERLINE_SEED=$(SEED) METERLINE_SCHEDULES=$(SCHEDULES) $(BIN)/pytest -n auto tests/simulation
+
+race: .venv/dev.done .tools/dynamodb/installed ## Race the handlers, each in its own process, on DynamoDB Local
+	@command -v java >/dev/null || { echo "Java 17 or newer is needed"; exit 1; }
+	$(BIN)/pytest tests/race
 
 lint: .venv/dev.done ## Check style, types, layers, the template and the OpenAPI file
 	$(BIN)/ruff check .
@@ -64,7 +73,7 @@ $(BIN)/pip:
 	$(@D)/bin/pip install --quiet --disable-pip-version-check -r $<
 	@touch $@
 
-.tools/hyperline/installed: requirements/hyperline/package.json
+.tools/%/installed: requirements/%/package.json
 	@command -v npm >/dev/null || { echo "Node.js 20 or newer is needed, with npm"; exit 1; }
 	mkdir -p $(@D) && cp $< $(@D)
 	cd $(@D) && npm install --ignore-scripts --no-audit --no-fund --omit=optional --loglevel=error

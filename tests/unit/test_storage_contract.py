@@ -1,5 +1,7 @@
 """What both engines must do."""
 
+import json
+
 import pytest
 
 from meterline.errors import Unavailable
@@ -19,6 +21,13 @@ from meterline.storage import (
     wire,
 )
 from meterline.storage.items import parts_of
+
+VALUES = {
+    "empty": {"text": "", "integer": 0, "bytes": b""},
+    "not ASCII": {"text": "é\0😀\u2028", "integer": -1, "bytes": bytes(range(256))},
+    "like another kind": {"text": "QUJD", "digits": "12", "integer": 12, "bytes": b"QUJD"},
+    "large": {"text": "é" * 60_000, "integer": 10**38 - 1, "bytes": bytes(range(256)) * 500},
+}
 
 
 @pytest.fixture
@@ -42,6 +51,49 @@ def test_bytes_come_back_as_bytes_and_text_that_looks_like_them_as_text(store):
     store.transact([Put(key("a"), attributes)])
     assert store.get(key("a")).items() >= attributes.items()
     assert store.query(Query(Table.USAGE, "p"), 1).items[0].items() >= attributes.items()
+
+
+@pytest.mark.parametrize("values", VALUES.values(), ids=VALUES)
+def test_every_read_gives_every_kind_of_value(store, values):
+    store.write(Put(key("a"), {"ix": "i", **values}))
+    store.transact([Put(key("b"), {"ix": "i", **values})])
+    items = [{"pk": "p", "sk": sk, "format": 1, "ix": "i", **values} for sk in "ab"]
+    assert [store.get(key(sk)) for sk in "ab"] == items
+    assert store.get_many([key("a"), key("b")]) == {key("a"): items[0], key("b"): items[1]}
+    assert list(store.items(Query(Table.USAGE, "p"), expect=1)) == items
+    assert list(store.items(Query(Table.USAGE, "i", index=True), expect=1)) == items
+    assert [item for page in store.pages(Table.USAGE, 1) for item in page] == items
+    assert store.update(Update(key("a"), {"n": 1}, "revision")) == items[0]
+
+
+@pytest.mark.parametrize("values", VALUES.values(), ids=VALUES)
+def test_every_refusal_gives_every_kind_of_value(store, values):
+    store.write(stored := Put(key("a"), values))
+    for call, write in [
+        (store.write, Put(key("a"), {}, ABSENT)),
+        (store.write, Delete(key("a"), ABSENT)),
+        (store.update, Update(key("a"), {"n": 1}, "revision", ABSENT)),
+    ]:
+        with pytest.raises(ConditionFailed) as failed:
+            call(write)
+        assert failed.value.current == stored.item
+    with pytest.raises(ConditionFailed):
+        store.transact([Put(key("b"), values), Put(key("a"), values, ABSENT)])
+
+
+@pytest.mark.parametrize("values", VALUES.values(), ids=VALUES)
+def test_stream_records_give_every_kind_of_value_in_json_as_lambda_does(engine, store, values):
+    feed, item = engine.feed(Table.EVENTS, "test"), key("é😀", "\0", Table.EVENTS)
+    first, second = (Put(item, {**values, "n": n}) for n in (1, 2))
+    for write in (first, second, Delete(item)):
+        store.write(write)
+    images = [each["dynamodb"] for each in json.loads(json.dumps(feed.read(10)))]
+    assert [[wire.decode(each.get(name, {})) for name in ("OldImage", "NewImage")] for each in images] == [
+        [{}, first.item],
+        [first.item, second.item],
+        [second.item, {}],
+    ]
+    assert [wire.decode(each["Keys"]) for each in images] == [{"pk": item.pk, "sk": item.sk}] * 3
 
 
 def test_get_many_spans_tables_and_takes_repeats_and_any_number_of_keys(store):

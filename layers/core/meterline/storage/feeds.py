@@ -72,10 +72,20 @@ class SqliteFeed:
             )
 
 
+def _records_as_sent(
+    response_dict: dict[str, Any], customized_response_dict: dict[str, Any], **_: object
+) -> None:
+    """Lambda passes on the service's JSON, whereas botocore would decode its binary values and times."""
+    if response_dict["status_code"] == 200:
+        customized_response_dict.update(json.loads(response_dict["body"]))
+        response_dict["body"] = b"{}"
+
+
 class DynamoFeed:
     """For emulators. Starts at the oldest record that the stream holds; its readers are idempotent."""
 
     def __init__(self, streams: Any, arn: str) -> None:
+        streams.meta.events.register("before-parse.*.GetRecords", _records_as_sent, unique_id=__name__)
         self._streams = streams
         self._arn = arn
         self._positions: dict[str, str] = {}
