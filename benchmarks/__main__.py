@@ -8,6 +8,7 @@ from benchmarks import (
     cost,
     credits,
     importing,
+    isolation,
     listing,
     measures,
     released,
@@ -29,6 +30,7 @@ GROUPS = {
     "measures": measures.run,
     "credits": credits.run,
     "seats": seats.run,
+    "isolation": isolation.run,
 }
 
 
