@@ -1,3 +1,3 @@
 """Meterline: exact usage metering and pricing. This package is the Lambda layer."""
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 from meterline.storage import wire
 from meterline.storage.items import Item, Table
-from meterline.storage.sqlite import SqliteStore
+from meterline.storage.sqlite import SqliteStore, item_from
 
 Record = dict[str, Any]
 
@@ -56,7 +56,7 @@ class SqliteFeed:
                 {**self._names, "limit": limit},
             ).fetchall()
         return [
-            stream_record(seq, old and json.loads(old), new and json.loads(new)) for seq, old, new in found
+            stream_record(seq, old and item_from(old), new and item_from(new)) for seq, old, new in found
         ]
 
     def acknowledge(self, records: Sequence[Record]) -> None:
