@@ -162,13 +162,16 @@ def test_an_iis_log_whose_fields_repeat_and_change(read):
 
 
 def test_a_logs_quoted_strings_and_odd_numbers(read):
-    rows = ['2025-01-15 10:00:00 "a ""b"" c" 5', '2025-01-15 10:00:00 "a 1,234', '2025-01-15 10:00:00 "a 6"']
+    rows = ['2025-01-15 10:00:00 "a ""b"" c" 5', '2025-01-15 10:00:00 "a 1,234']
     assert [each[1] for each in plain(read(iis("date time s n", *rows)))] == [
         {"s": 'a "b" c', "n": 5},
         {"s": '"a', "n": "1,234"},
-        {"s": '"a', "n": '6"'},
     ]
     assert "'1,234' at line 6 stay text" in read.notes
+
+
+def test_a_quote_is_a_character_in_a_log_that_quotes_no_string(read):
+    assert plain(read(iis("date time s n", '2025-01-15 10:00:00 "a 6"')))[0][1] == {"s": '"a', "n": '6"'}
 
 
 def test_a_row_above_the_first_fields_line_is_not_passed_over(read):
@@ -263,3 +266,28 @@ def test_the_command_takes_the_flags(tmp_path):
     (file := tmp_path / "calls.csv").write_text("2025-01-15,10:00:00,27\n")
     flags = ["--header", "day, at, seconds", "--timestamp-column", "day,at", "--event-type", "call"]
     assert "1 event valid" in meterline("import", file, *flags, "--customer", "acme", "--dry-run").stdout
+
+
+def test_a_log_that_loses_a_measured_field_at_its_second_change_says_so(tmp_path):
+    read = Reader(tmp_path, event_type="call", customer="acme")
+    read(
+        "#Fields: date time sc-bytes\n2025-01-15 10:00:00 5\n"
+        "#Fields: date time sc-bytes cs-uri\n2025-01-15 10:00:01 6 /a\n"
+        "#Fields: date time cs-uri\n2025-01-15 10:00:02 /b\n",
+        ["sc-bytes"],
+    )
+    assert "sc-bytes" in read.notes
+
+
+def test_a_logs_row_that_lacks_a_field_is_refused_although_it_has_a_quoted_space(tmp_path):
+    read = Reader(tmp_path, event_type="call", customer="acme")
+    log = '#Fields: date time agent sc-bytes\n2025-01-15 10:00:00 "curl 8" 5\n2025-01-15 10:00:01 "curl 8"\n'
+    whole, short = read(log)
+    assert whole["record"]["sc-bytes"] == 5
+    assert isinstance(short, str), (short, read.notes)
+
+
+def test_a_logs_row_that_begins_like_a_directive_is_read_or_refused(tmp_path):
+    read = Reader(tmp_path, event_type="call", customer="acme")
+    log = "#Fields: channel date time v\n#ops:eu 2025-01-15 10:00:00 5\ngeneral 2025-01-15 10:00:01 6\n"
+    assert len(read(log)) == 2

@@ -7,9 +7,13 @@ from meterline.errors import quoted
 from meterline_cli.files.rows import FileRow, Rows
 from meterline_cli.files.source import Source
 
-_DIRECTIVE = re.compile(r"#\s*([A-Za-z-]+)\s*:(.*)")
+_DIRECTIVE = re.compile(
+    r"#\s*(version|fields|software|start-date|end-date|date|remark|subcomponent|log-type|gmt-offset)\s*:(.*)",
+    re.IGNORECASE,
+)
 _STRING_OR_WORD = re.compile(r'"((?:[^"]|"")*+)"(?= |$)|([^ ]+)')
 _MISSING = "-"
+_NAMED = 50
 
 
 def fields_in(line: str) -> tuple[str, ...] | None:
@@ -29,24 +33,26 @@ class W3cLog(Rows):
 
     def __iter__(self) -> Iterator[FileRow]:
         names: tuple[str, ...] = ()
+        changes: dict[str, int] = {}
+        has_quotes = False
         for number, line in enumerate(self._source.lines(), 1):
             # IIS reserves room in an open log by filling it with zero bytes.
             if not (text := line.strip(" \r\n\0")).strip():
                 continue
             if not _DIRECTIVE.match(text.lstrip()):
-                yield _row(number, names, text)
+                cells, has_quotes = _cells(text, len(names), has_quotes)
+                yield _row(number, names, cells, text)
             elif (fields := fields_in(text)) is not None:
-                self._note_change(number, names, fields)
+                if names and (changed := (set(names) ^ set(fields)) - changes.keys()):
+                    changes |= dict.fromkeys(sorted(changed)[: _NAMED - len(changes)], number)
+                    line_of_first, some = min(changes.values()), ", ".join(map(quoted, changes))
+                    self.notes = (
+                        f"The fields change at line {line_of_first}, so only some rows have {some}.",
+                    )
                 names = fields
 
-    def _note_change(self, line: int, before: tuple[str, ...], after: tuple[str, ...]) -> None:
-        if before and not self.notes and (changed := sorted(set(before) ^ set(after))):
-            some = ", ".join(map(quoted, changed[:50]))
-            self.notes = (f"The fields change at line {line}, so only some rows have {some}.",)
 
-
-def _row(number: int, names: tuple[str, ...], text: str) -> FileRow:
-    cells = _cells(text, len(names))
+def _row(number: int, names: tuple[str, ...], cells: list[str], text: str) -> FileRow:
     fault = None
     if not names:
         fault = "has no #Fields line above it"
@@ -55,11 +61,13 @@ def _row(number: int, names: tuple[str, ...], text: str) -> FileRow:
     return FileRow(number, names, ["" if cell == _MISSING else cell for cell in cells], fault, text=text)
 
 
-def _cells(text: str, width: int) -> list[str]:
+def _cells(text: str, width: int, has_quotes: bool) -> tuple[list[str], bool]:
+    """Also whether the log has shown by now that it quotes its strings."""
     if "\t" in text.rstrip("\t"):
         cells = [cell.strip(" ") for cell in text.split("\t")]
-        return cells if any(cells[width:]) else cells[:width]
+        return cells if any(cells[width:]) else cells[:width], has_quotes
     text = text.rstrip("\t")
     cells = [word or string.replace('""', '"') for string, word in _STRING_OR_WORD.findall(text)]
     # The format quotes a string that holds spaces. IIS does not, so there a quote is only a character.
-    return cells if len(cells) == width else [word for word in text.split(" ") if word]
+    words = [word for word in text.split(" ") if word]
+    return (cells, has_quotes or len(words) > width) if has_quotes or len(cells) == width else (words, False)
