@@ -212,6 +212,7 @@ class Search:
     """Random changes are counted under random reads. Each record is held to the states it had meanwhile."""
 
     def __init__(self, seed):
+        random.seed(seed)  # for the waits between tries
         self.dice = dice = random.Random(seed)
         self.engine = sqlite_engine(":memory:", FakeClock())
         self.stack = Harness(self.engine, store=lambda inner: PiecemealStore(inner, seed))

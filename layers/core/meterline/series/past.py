@@ -10,11 +10,12 @@ from meterline.errors import Invalid
 from meterline.events import Identity
 from meterline.meters import EMPTY, Meter, folds
 from meterline.series import Row, history, place_of
+from meterline.series.copies import Copy
 from meterline.series.history import Replacement
 from meterline.series.levels import Holding, Levels
 from meterline.series.snapshot import Moved, Snapshot, has_moved
 from meterline.series.totals import ReadTotals, Totals
-from meterline.values.calendar import Span
+from meterline.values.calendar import ALL_TIME, Span
 from meterline.values.instants import EARLIEST, LATEST
 
 T = TypeVar("T")
@@ -115,7 +116,13 @@ class Past:
         last = [each[-1] for each in replaced.values()]
         rows = rows_at((each.next_customer, each.next_timestamp, each.record_id) for each in last)
         missing = (one for name, each in replaced.items() if name not in rows for one in each)
-        return rows | rows_at((each.old.customer, each.old.timestamp, each.record_id) for each in missing)
+        rows |= rows_at((each.old.customer, each.old.timestamp, each.record_id) for each in missing)
+        # A copy may be so old that it has the record from before a delete, to which no replacement leads.
+        lost = replaced.keys() - rows.keys()
+        copied = (
+            row for each in self.snapshots if lost and isinstance(each, Copy) for row in each.rows(ALL_TIME)
+        )
+        return rows | _newest(row for row in copied if row.record_id in lost)
 
     def _of_record(self, row: Row | None, replaced: Sequence[Replacement]) -> Iterator[Holding]:
         """Newest first: a version ends where any later one begins."""
@@ -131,18 +138,24 @@ class Past:
             until = min(until, each.at)
             if each.old.customer in names and each.old.text:  # without its record, it has been erased
                 if each.keeps_timestamp and each.next_customer not in names:
-                    until = min(until, self._next_timestamp_elsewhere(each))
+                    until = min(until, self._next_timestamp_elsewhere(each, row or counted[-1]))
                 begins = _begins(each.old.timestamp, counted[index - 1] if index else None, names)
                 yield Holding(Span(begins, until), each.old)
                 until = min(until, begins)
 
-    def _next_timestamp_elsewhere(self, left: Replacement) -> int:
+    def _next_timestamp_elsewhere(self, left: Replacement, newest: Row | Replacement) -> int:
         """A record that left on arrival may since have been given a version that is dated before that."""
         self.followed.add(left.record_id)
         store, series = self.snapshots[0].store, self.snapshots[0].series
         identity = Identity(series.workspace, series.event_type, left.record_id)
         later = (each for each in history.of_record(store, identity) if each.order > left.order)
-        return next((each.next_timestamp for each in later if not each.keeps_timestamp), LATEST)
+        # Its coming back only counts once its row shows.
+        known = (
+            each
+            for each in later
+            if each.revision <= newest.revision or each.next_customer not in self._names
+        )
+        return next((each.next_timestamp for each in known if not each.keeps_timestamp), LATEST)
 
 
 def _begins(timestamp: int, before: Replacement | None, names: Collection[str]) -> int:
