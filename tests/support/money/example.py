@@ -327,13 +327,18 @@ class Example(CreditSteps):
         self.hand_over_time()
         other = self.random.choice([self.send_and_deliver, self.change_newest, self.close_any])
 
+        failures = []
+
         def interfere():
-            if other == self.change_newest and self.stack.store.inner.is_busy:
-                # A statement that is half shown came before the change, but cannot be entered yet.
+            if other != self.send_and_deliver and self.stack.store.inner.is_busy:
+                # A half-shown statement cannot be entered yet, and its commit could not end meanwhile.
                 return self.stack.hook.after_calls(0, interfere)
             self.note("meanwhile")
             self.enter_new_statements()
-            other()
+            try:
+                other()
+            except AssertionError as error:  # the schedule would log it, and go on
+                failures.append(error)
             self.reached["race in closing"] += 1
             return None
 
@@ -342,6 +347,8 @@ class Example(CreditSteps):
         with self.at_one_instant():
             self.stack.run_schedules()
         self.stack.hook.before = None
+        for error in failures:
+            raise error
         self.enter_new_statements(exact=other != self.send_and_deliver)
         self.hand_over_time()
 
