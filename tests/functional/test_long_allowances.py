@@ -201,3 +201,14 @@ def test_leaving_out_idle_allowances_changes_no_reply(local, monkeypatch, seed):
     short = replies()
     monkeypatch.setattr(grants, "_LOOKED_BACK", 10**6)
     assert short == replies()
+
+
+def test_expirations_are_listed_behind_allowances_that_were_used_up(local):
+    prepaid = Prepaid(local.api, opened=False)
+    subscribe(local.api, [prepaid], "2025-01-01")
+    start = parse("2025-05-01T12:00Z")
+    local.api.batch([event(day, iso(start + day * DAY), v=10) for day in range(45)])
+    path = f"{prepaid.path}/transactions"
+    first = local.api.get(path, type="expiration", take=20)
+    second = local.api.get(path, type="expiration", take=20, skip=20)
+    assert (first["meta"]["total"], len(first["data"]), len(second["data"])) == (120, 20, 20)

@@ -213,3 +213,18 @@ def test_blocks_change_no_bill(monkeypatch, seed):
         return found
 
     assert bills(2) == bills(10**6)
+
+
+def test_a_close_after_an_unfinished_look_carries_every_adjustment(local, small_blocks, monkeypatch):
+    api = local.api
+    subscription = api.sell(DAILY, starts_at="2025-05-15")
+    close_all(api, subscription)
+    close_all(api, subscription)
+    api.send(event("a", "2025-05-16T12:00Z", v=1))
+    with monkeypatch.context() as patch:
+        patch.setattr(closing, "REQUEST_TIME", -SECOND)
+        assert api.post(f"/v1/subscriptions/{subscription}/close", {}, 200)["has_more"]
+    api.send(event("b", "2025-05-15T12:00Z", v=7))
+    local.clock.sleep(DAY)
+    close_all(api, subscription)
+    assert billed(api.statements()) == 800

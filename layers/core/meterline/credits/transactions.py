@@ -52,7 +52,9 @@ def listed(credits: Credits, product_id: str, query: TransactionsQuery) -> Listi
     """Newest first. Manual draws and allowances may be very many, so it takes only what the page can need."""
     standing = credits.standing(credits.balance(product_id))
     every = standing.all_grants
-    standing = replace(standing, reaching_back=every.back_from(standing.now, query.skip + query.take))
+    # An allowance that was used up has no expiration, so those are counted back from the first usage.
+    newest = standing.since if query.type == "expiration" else standing.now
+    standing = replace(standing, reaching_back=every.back_from(newest, query.skip + query.take))
     of_grants = sorted(_of_grants(standing), key=_order)
     entries = [each for each in of_grants if query.type in (None, each.type)]
     # An allowance that is not replayed was granted, and expired whole.

@@ -14,6 +14,7 @@ from meterline.billing.contracts import Contract
 from meterline.billing.rating import Rater
 from meterline.catalog.stored_subscription import Subscription
 from meterline.catalog.timeline import Piece
+from meterline.clock import MINUTE
 from meterline.statements import recount, repository
 from meterline.statements.recount import ADJUSTED_FOR, ClosedPeriod, Fingerprints, Versions
 from meterline.statements.repository import Filed
@@ -28,6 +29,9 @@ from meterline.values.instants import parse
 SIZE = 32
 AT_ONCE = 512
 """The statements that one step recounts. Daily periods that are closed on time never come to so many."""
+
+_GIVEN_UP = 30 * MINUTE
+"""A look that has rested so long starts again, as events may have come for the blocks that it has passed."""
 
 _EQUAL_BLOCKS = 512
 """After so many, blocks grow, so that their list always fits an item."""
@@ -54,6 +58,7 @@ class Blocks(Model):
     blocks: tuple[Block, ...] = ()
     looked_until: str = ""
     """Where a look that takes several steps has come to."""
+    looked_at: int = 0
 
 
 BLOCKS = Documents("statement blocks", Blocks)
@@ -84,7 +89,8 @@ class Look:
     def at(cls, rater: Rater, contract: Contract, subscription: Subscription, kept: Blocks) -> "Look":
         since = rater.store.clock.now() - ADJUSTED_FOR
         blocks = [each for each in kept.blocks if each.last >= first_id("stm", since)]
-        look = cls(rater, contract, subscription, blocks, kept.looked_until)
+        goes_on = kept.looked_at + _GIVEN_UP > rater.store.clock.now()
+        look = cls(rater, contract, subscription, blocks, kept.looked_until if goes_on else "")
         if subscription.adjust_closed_periods and subscription.statements:
             look._read(since)
         return look
@@ -101,7 +107,8 @@ class Look:
             covered.update(own if holds else ())
         blocks = tuple(renewed.get(each.first, each) for each in self.blocks)
         looked_until = "" if self.is_last or starts_again else self.looked_until
-        return Blocks(blocks=blocks, looked_until=looked_until), covered
+        looked_at = self.rater.store.clock.now() if looked_until else 0
+        return Blocks(blocks=blocks, looked_until=looked_until, looked_at=looked_at), covered
 
     def _read(self, since: int) -> None:
         size = max(SIZE, self.subscription.statements // _EQUAL_BLOCKS)
