@@ -338,3 +338,42 @@ def test_a_stack_stays_empty_for_a_restore_and_one_audit_makes_the_copy_sound(qu
     new.stack.run_schedules()
     new.drain()
     assert (api.get("/v1/status"), api.close(quick.subscription)[0]["total_amount"]) == (SOUND, 100)
+
+
+def test_a_shard_that_falls_a_day_behind_while_heartbeats_pass_is_a_loss(quick):
+    """Heartbeats take one shard. Another is so far behind that its oldest record expires between batches."""
+    quick.send("a")
+    quick.stack.take_records()  # expires unread
+    quick.pass_time(10 * MINUTE)
+    quick.send("b")
+    survivor = quick.stack.take_records()
+    quick.run(HOUR, times=23)
+    quick.pass_time(55 * MINUTE)
+    assert quick.stack.deliver(survivor) == {"batchItemFailures": []}  # 23 h 55 min old
+    quick.run()
+    reply = quick.api.raw("POST", f"/v1/subscriptions/{quick.subscription}/close")
+    assert (quick.status["audit_needed"], reply.status_code) == (True, 503)
+
+
+@pytest.mark.logs("set aside")
+@pytest.mark.parametrize("handed_back", [False, True])
+def test_an_event_that_is_set_aside_holds_back_only_its_own_customer(quick, handed_back):
+    def cannot_be_applied(name, arguments):
+        if "globex" in str(arguments) and name in ("write", "transact", "update"):
+            writes = arguments[0] if name == "transact" else arguments[:1]
+            if any(each.key.table.name == "USAGE" for each in writes):
+                raise ValueError("This record can never be applied")
+
+    quick.send("a")
+    quick.count()
+    quick.stack.client("other").send(event("x", "2025-05-10", "globex", v=1))
+    records = quick.stack.take_records()
+    if handed_back:
+        quick.stack.hook.before = fail_usage_writes
+        assert quick.stack.deliver(records)["batchItemFailures"]
+    quick.stack.hook.before = cannot_be_applied
+    assert quick.stack.deliver(records) == {"batchItemFailures": []}
+    quick.stack.hook.before = None
+    assert quick.stack.client("other").get("/v1/status")["records_set_aside"] == 1
+    quick.run(HOUR, times=2)
+    assert quick.billed() == 100

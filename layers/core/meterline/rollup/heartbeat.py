@@ -36,7 +36,8 @@ class Pulse:
 
     @classmethod
     def read(cls, store: Store) -> "Pulse":
-        found = store.get_many([SENT, _COUNTED])
+        # Apart, as the permission to read Events is only for calls whose keys are all the heartbeat's.
+        found = store.get_many([SENT]) | store.get_many([_COUNTED])
         return cls(found.get(SENT, {}), found.get(_COUNTED, {}))
 
     @property

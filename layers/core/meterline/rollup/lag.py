@@ -10,9 +10,10 @@ from contextlib import suppress
 
 from meterline.clock import HOUR, MINUTE, SECOND
 from meterline.errors import Unavailable
-from meterline.events import Event
+from meterline.events import Event, Identity
 from meterline.rollup import repairs
 from meterline.rollup.changes import Change
+from meterline.rollup.set_aside import is_set_aside
 from meterline.series import Series
 from meterline.series.snapshot import snapshots_of, until_whole
 from meterline.storage import (
@@ -99,7 +100,9 @@ def _note(store: Store, first: Event, lasts: int, todo: Sequence[Change]) -> Non
 def _is_unfinished(store: Store, note: Item) -> bool:
     def is_missing(series: Series, place: str, revision: int, removes: bool) -> bool:
         row = snapshots_of(store, [series])[0].stored_at([place]).get(place)
-        return row.revision < revision if row else not removes
+        event = Identity(series.workspace, series.event_type, place.partition("#")[2])
+        # One that is set aside holds back its own customer alone.
+        return (row.revision < revision if row else not removes) and not is_set_aside(store, event.key)
 
     rows = json.loads(note.get("rows", "[]"))
     try:

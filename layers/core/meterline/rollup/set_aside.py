@@ -29,6 +29,11 @@ def set_aside(store: Store, record: Record, error: Exception) -> bool:
     return True
 
 
+def is_set_aside(store: Store, event: Key) -> bool:
+    name = fingerprint(json.dumps(wire.key_of(event), sort_keys=True))
+    return bool(store.get(Key(Table.CONTROL, FAILED.partition, name)))
+
+
 def event_key(note: Item) -> Key:
     keys = wire.decode(json.loads(note["event"]))
     return Key(Table.EVENTS, keys["pk"], keys["sk"])

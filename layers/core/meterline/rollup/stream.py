@@ -4,14 +4,14 @@ Storage trouble hands records back to Lambda. A record that fails for any other 
 for ever, so it is set aside, and the rest go on.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache, partial
 
 from meterline.clock import SECOND
 from meterline.errors import Unavailable
 from meterline.events import event_from
-from meterline.rollup import heartbeat, lag
-from meterline.rollup.changes import Change
+from meterline.rollup import heartbeat, lag, repairs
+from meterline.rollup.changes import SURELY_KEPT, Change
 from meterline.rollup.commits import Rollup
 from meterline.rollup.markers import Marker
 from meterline.rollup.set_aside import set_aside
@@ -88,7 +88,7 @@ def consume(
     done = {each: counted_at.get(each, now) for each, position in positions.items() if position < resume}
     beats = [records[positions[each]] for each in done if Marker.HEARTBEAT.name_in(each.event)]
     ending = store.until(store.deadline and store.deadline + _GRACE)
-    if (then and not _followed(ending, then, done)) or not _answered(ending, beats, deployed):
+    if (then and not _followed(ending, then, done)) or not _answered(ending, beats, done, deployed):
         return records[0]
     lag.note_done(ending, batch, late, sorted(left, key=positions.__getitem__))
     if len(records) > len(beats):  # an idle stack pays for no metrics
@@ -107,8 +107,12 @@ def _followed(store: Store, then: Then, changes: Mapping[Change, int]) -> bool:
     return True
 
 
-def _answered(store: Store, beats: Sequence[Record], deployed: bool) -> bool:
+def _answered(store: Store, beats: Sequence[Record], done: Iterable[Change], deployed: bool) -> bool:
+    kept_since = store.clock.now() - SURELY_KEPT
     try:
+        # Heartbeats take one shard. Any other may have dropped records just ahead of so old a one.
+        if deployed and any(0 < each.event.written < kept_since and not each.event.replayed for each in done):
+            repairs.note_loss(store, kept_since)
         for record in beats:
             heartbeat.note_counted(store, record, deployed)
     except Unavailable:
