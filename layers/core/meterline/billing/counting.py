@@ -5,11 +5,14 @@ from functools import partial
 
 from meterline.billing.event_prices import EventPricer
 from meterline.credits import alerts
+from meterline.errors import Unavailable
 from meterline.meters.jobs import new_job, save_job
 from meterline.rollup.backfill import SHIFT
+from meterline.rollup.backlog import backlogs_of
 from meterline.rollup.budget import Budget
 from meterline.rollup.commits import Rollup, open_registry
 from meterline.rollup.ledger import Observer
+from meterline.rollup.repairs import is_sealed
 from meterline.series import Series
 from meterline.storage import Store
 from meterline.thresholds.watcher import ThresholdWatcher
@@ -40,5 +43,16 @@ def review_thresholds(store: Store, series: Series) -> None:
     watcher, name = ThresholdWatcher(store, registry), series.customer
     rollup = Rollup(store, registry, [EventPricer(store, series.workspace, series.event_type), watcher])
     reviews = (rollup.review(name, partial(watcher.review, each)) for each in watcher.aggregators)
-    if not (rollup.catch_up(name, store.clock.now() + SHIFT) and all(reviews)):
-        store.write(save_job(new_job(store.clock.now(), series.workspace, series.event_type, name)))
+    another = new_job(store.clock.now(), series.workspace, series.event_type, name)
+    if backlogs_of(store, [series]) and is_sealed(store) is False:
+        store.write(save_job(another, wake=False))  # for the audit, once it has rebuilt the totals
+        return
+    try:
+        has_caught_up = rollup.catch_up(name, store.clock.now() + SHIFT)
+    except Unavailable:
+        raise
+    except Exception:
+        store.write(save_job(another, wake=False))  # so that the audit finds the backlog
+        raise
+    if not (has_caught_up and all(reviews)):
+        store.write(save_job(another))

@@ -125,7 +125,7 @@ class EventPricer:
         self._contracts: dict[str, Contract | None] = {}
 
     def wants(self, change: Change) -> bool:
-        """Also later versions, as one that is counted past a backlog would take its event's price away."""
+        """Also later versions, as one that went past a backlog would take its event's price away."""
         return bool(change.event.pricing) or change.event.ever_priced
 
     @contextmanager

@@ -8,14 +8,14 @@ from meterline.billing import calculations
 from meterline.billing.calculations import Quote
 from meterline.billing.counting import rollup_for
 from meterline.billing.simulate import STALE
-from meterline.clock import attempts
+from meterline.clock import SECOND, attempts
 from meterline.events import Incoming, Status, calculation_id
 from meterline.events.ingest import MakeWay, Outcome, ingest
 from meterline.rollup.changes import Change
 from meterline.rollup.pending import pending_changes
 from meterline.storage import Store
 from meterline.values.ids import new_id
-from meterline.values.instants import LATEST, iso
+from meterline.values.instants import iso
 
 
 def ingest_and_price(store: Store, event: Incoming, make_way: MakeWay | None = None) -> Quote:
@@ -30,7 +30,7 @@ def ingest_and_price(store: Store, event: Incoming, make_way: MakeWay | None = N
         if changes := _ready(store, outcome):
             rollup.apply_all(changes)
         if not (found := calculations.find(store, identity.workspace, name)):
-            rollup.catch_up(event.content.customer, LATEST)
+            rollup.catch_up(event.content.customer, store.clock.now() + SECOND)
             found = calculations.find(store, identity.workspace, name)
         if found:
             break

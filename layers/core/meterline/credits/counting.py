@@ -88,7 +88,7 @@ def _counted(credits: Credits, changes: Sequence[Change], stored: Put, with_thre
     )
     drafts = [each for name, each in ledger.transaction.drafts.items() if name in credits.account.names]
     unsaved: list[Unsaved] = [[]]
-    is_observed = watched or (with_thresholds and changes[-1].event.ever_priced)
+    is_observed = watched or (with_thresholds and registry.value.puts_off_prices)
     deferral = Deferral(store, ledger) if is_observed else None
     for change in changes:
         if deferral and deferral.is_behind:

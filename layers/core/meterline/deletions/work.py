@@ -11,6 +11,7 @@ from meterline.clock import SECOND
 from meterline.deletions import DELETIONS, Job, Obstacle, find_job, saving
 from meterline.deletions.steps import plan_step
 from meterline.rollup import lag, repairs
+from meterline.rollup.backlog import waiting_since
 from meterline.rollup.markers import Marker
 from meterline.rollup.set_aside import event_key, may_concern, notes_of
 from meterline.storage import Store, Write
@@ -42,9 +43,19 @@ def run(store: Store, name: str) -> None:
     elif (early := job.not_before - store.clock.now()) > 0:
         store.clock.sleep(min(early, _PAUSE))
         _hand_on(store, name, _queueing)
+    elif _has_backlog(store, job):
+        store.clock.sleep(_PAUSE)
+        _hand_on(store, name, _queueing)
     else:
         advance(store, job)
         _hand_on(store, name, partial(_ending_shift, store, job))
+
+
+def _has_backlog(store: Store, job: Job) -> bool:
+    """It holds the text of events, and would copy that to calculations behind the last pass."""
+    match = job.match
+    waiting = waiting_since(store, match.workspace, job.not_before) if job.clean else ()
+    return any(match.covers(each.event_type, each.customer, match.requested) for each in waiting)
 
 
 def advance(store: Store, job: Job) -> None:

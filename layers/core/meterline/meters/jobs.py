@@ -31,5 +31,6 @@ def new_job(
     )
 
 
-def save_job(job: Job, version: str | None = None) -> Put:
-    return put(JOBS.key(OWNER, job.id), job, version, wake="backfill")
+def save_job(job: Job, version: str | None = None, wake: bool = True) -> Put:
+    key = JOBS.key(OWNER, job.id)
+    return put(key, job, version, wake="backfill") if wake else put(key, job, version)

@@ -36,6 +36,8 @@ class EventType(SharesFilters):
     """The aggregators that draw credits."""
     keeps_past: bool | None = None
     """True for good once it has had a licensed aggregator. None until the rollup has looked."""
+    puts_off_prices: bool = False
+    """True for good once a price has had to wait. From then on no change may go past a backlog."""
     format: int = 1
     """The storage format that its series are written in."""
     repaired_at: int = 0

@@ -9,14 +9,16 @@ from dataclasses import replace
 
 from meterline.clock import MINUTE
 from meterline.events import Content
-from meterline.meters.jobs import new_job, save_job
+from meterline.meters.jobs import JOBS, OWNER, new_job, save_job
+from meterline.meters.registry import Registry
 from meterline.rollup.changes import Change
 from meterline.rollup.ledger import Ledger, series_of
 from meterline.series import Row, Series
 from meterline.storage import ABSENT, Check, Key, Store, Write, partition
-from meterline.storage.documents import Documents, Stored, put
+from meterline.storage.documents import Documents, Planned, Stored, commit, put
 from meterline.values.fields import Model
 from meterline.values.ids import new_version
+from meterline.values.instants import LATEST
 
 MAX_CHANGES = 10_000
 MAX_TEXT = 32_000_000
@@ -96,6 +98,30 @@ def backlogs_of(store: Store, series: Iterable[Series]) -> dict[str, Stored[Back
     return {names[key]: BACKLOGS.parse(item) for key, item in store.get_many(names).items()}
 
 
+def putting_off_prices(store: Store, registry: Registry) -> Registry:
+    """Before the first price of an event type is put off."""
+
+    def plan() -> Planned[None]:
+        current = Registry(store, registry.workspace, registry.event_type)
+        return Planned([current.save(current.value.model_copy(update={"puts_off_prices": True}))], None)
+
+    if registry.value.puts_off_prices:
+        return registry
+    commit(store, plan)
+    return Registry(store, registry.workspace, registry.event_type)
+
+
+def waiting_since(store: Store, workspace: str, instant: int) -> list[Series]:
+    """Those with changes that have waited from that instant on. Each backlog has a job."""
+    jobs = (each.value for each in JOBS.all(store, OWNER) if each.value.workspace == workspace)
+    series = {Series(workspace, each.event_type, each.customer) for each in jobs if each.customer}
+    found = store.get_many(map(backlog_key, series)) if series else {}
+    oldest = {
+        key: min(one.at for one in BACKLOGS.parse(item).value.entries.values()) for key, item in found.items()
+    }
+    return [each for each in series if oldest.get(backlog_key(each), LATEST) <= instant]
+
+
 class Deferral:
     """The part of one commit that concerns backlogs."""
 
@@ -120,7 +146,11 @@ class Deferral:
         return [Check(backlog_key(each.series), ABSENT) for each in drafts if each.tail.version]
 
     def apply(self, change: Change) -> None:
-        stored = (self._drafts[series.customer].stored(row.place) for series, row in change.rows)
+        # A row that is rebuilt stood there all along, so there is nothing to take back.
+        stored = (
+            row if change.event.replayed else self._drafts[series.customer].stored(row.place)
+            for series, row in change.rows
+        )
         found = tuple((row.revision, row.content) if row else (0, None) for row in stored)
         self._ledger.apply(change)
         # Only a batch leaves versions between. It asks for no price, and no threshold sees them.

@@ -18,8 +18,8 @@ from meterline.rollup.backfill import build
 from meterline.rollup.backlog import ENTRIES, Backlog, Counted, Entry, backlogs_of, entry_key
 from meterline.rollup.lease import Lease
 from meterline.rollup.ledger import Ledger, Observer, observe, series_of, ways_to_excuse
-from meterline.series import is_newer
-from meterline.series.snapshot import VERIFIED_FOR, Torn
+from meterline.series import BUILT, is_newer
+from meterline.series.snapshot import VERIFIED_FOR, Torn, read_snapshots
 from meterline.series.totals import StillBuilding
 from meterline.storage import ConditionFailed, Delete, Put, Store, Write
 from meterline.storage.documents import Stored
@@ -53,7 +53,7 @@ class CatchUp:
         self._entries: dict[str, Entry] = {}
         self._accounts: dict[str, Account] = {}
         self._due: deque[_Due] = deque()
-        self._can_build = True
+        self._can_build, self._was_built, self._steps = True, False, 0
         self._ways = [(), *ways_to_excuse(observers)]
         self._failures: dict[tuple[str, int], list[Exception]] = {}
 
@@ -63,24 +63,33 @@ class CatchUp:
         account = account_of(store, registry.workspace, self._name)
         while backlogs_of(store, series := series_of(registry, account.names)):
             for attempt in attempts(store.clock, "Other writers keep changing this customer's usage"):
+                steps = self._steps
                 try:
                     with suppress(ConditionFailed, Torn):
-                        self._work(
-                            Lease(store, series_of(registry, [account.id])[0], busy=attempt > 0), until
-                        )
+                        self._work(Lease(store, series_of(registry, [account.id])[0], attempt > 0), until)
                         break
                 except _Failed:
                     break
                 except StillBuilding:
                     self._build()
+                    break
+                if self._steps > steps:
+                    break
             if store.clock.now() > until:
                 return not backlogs_of(store, series)
         return True
 
     def _build(self) -> None:
-        for series in series_of(self._registry, self._accounts):
+        """A price is only given up if there is nothing to build, twice in a row."""
+        every = series_of(self._registry, self._accounts)
+        built = dict.fromkeys(
+            Registry(self._store, every[0].workspace, every[0].event_type).value.meters, BUILT
+        )
+        heads = (each.head for each in read_snapshots(self._store, every))
+        is_built = all(each.cursors == built for each in heads if each.version)
+        self._can_build, self._was_built = not (is_built and self._was_built), is_built
+        for series in every:
             build(self._store, series)
-        self._can_build = False
 
     def _work(self, lease: Lease, until: int) -> None:
         # The first step reads the totals, which later ones only carry on. So others need not wait for those.
@@ -98,6 +107,7 @@ class CatchUp:
             return ledger
         drafts = ledger.transaction.drafts
         for draft in drafts.values():
+            draft.is_stored_later = False
             if draft.expected:
                 draft.open()
         # Only now is it sure that the drafts hold these changes, and none that joined later.
@@ -155,6 +165,7 @@ class CatchUp:
         if any(each.newer_items or each.as_stored().newer_items for each in drafts):
             raise Torn
         self._store.transact([*ledger.take_extra(), *self._leaving(done[0], len(done))])
+        self._steps += 1
         for due in done:
             if errors := self._failures.pop((due.entry, due.left), None):
                 log_failure("An event was counted without its price or its thresholds", errors[0])

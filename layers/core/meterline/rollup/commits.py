@@ -21,7 +21,7 @@ from meterline.meters.registry import Registry
 from meterline.rollup import history
 from meterline.rollup.appending import appended
 from meterline.rollup.backfill import build, empty_tail
-from meterline.rollup.backlog import BacklogFull, Deferral
+from meterline.rollup.backlog import BacklogFull, Deferral, putting_off_prices
 from meterline.rollup.budget import Budget
 from meterline.rollup.catch_up import CatchUp
 from meterline.rollup.changes import Change
@@ -188,7 +188,8 @@ class Rollup:
         if registry.value.keeps_past:
             history.record(store, changes)
         changes = with_overtaken(store, registry, changes)
-        watched = (each for each in changes if any(observer.wants(each) for observer in observers))
+        sees_all = registry.value.puts_off_prices and observers
+        watched = (each for each in changes if sees_all or any(one.wants(each) for one in observers))
         names = {series.customer for change in watched for series, _ in change.rows}
         if not (names or excused) and registry.value.format > 1 and appended(store, changes):
             return
@@ -292,6 +293,8 @@ class Rollup:
                     budget.use_up()
                 except StillBuilding:
                     pass
+            if any(each.event.pricing for each in changes):
+                self._registry = putting_off_prices(store, self._registry)
             return attempt(store, defers=True)
         except OutOfTime:
             self._store.check_deadline()

@@ -46,6 +46,8 @@ class Draft(Snapshot):
         self.expected: list[Row] = []
         self.only_adds = True
         """False once an event moves in this commit. Its two places have to change under one mark."""
+        self.is_stored_later = True
+        """Otherwise it cannot leave any work to the backfill."""
         self.before_measuring: Callable[[Draft, Sequence[Row]], None] | None = None
         """Is told, when it opens, of the rows that it may take."""
         self._buckets: dict[tuple[Grain, int], Bucket] = {}

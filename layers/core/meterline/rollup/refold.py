@@ -73,13 +73,14 @@ class Refolder:
     def _read_untouched(self, bucket: Bucket, meters: Sequence[Meter]) -> None:
         """Latest first, so that a `latest` meter is done at its first value."""
         draft, clock = self._draft, self._draft.store.clock
-        if bucket.events > MAX_ROWS and any(each.operation != "latest" for each in meters):
+        is_limited = draft.is_stored_later
+        if is_limited and bucket.events > MAX_ROWS and any(each.operation != "latest" for each in meters):
             raise _TooLong
         found, waiting, until = {each.id: EMPTY for each in meters}, list(meters), clock.now() + MAX_TIME
         expect = 12 if all(each.operation == "latest" for each in meters) else bucket.events
         rows = Snapshot.paged_rows(draft, stamp(bucket.thin.start), stamp(bucket.thin.end), True, expect)
         for number, row in enumerate(rows if waiting else ()):
-            if number > MAX_ROWS or clock.now() > until:
+            if is_limited and (number > MAX_ROWS or clock.now() > until):
                 raise _TooLong
             if row.place not in draft.page_of:
                 for meter in waiting:

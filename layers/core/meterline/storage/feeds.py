@@ -55,9 +55,7 @@ class SqliteFeed:
                 " ORDER BY seq LIMIT :limit",
                 {**self._names, "limit": limit},
             ).fetchall()
-        return [
-            stream_record(seq, old and item_from(old), new and item_from(new)) for seq, old, new in found
-        ]
+        return [stream_record(seq, old and item_from(old), new and item_from(new)) for seq, old, new in found]
 
     def acknowledge(self, records: Sequence[Record]) -> None:
         if not records:

@@ -119,7 +119,10 @@ class ThresholdWatcher:
                 if not (watch.aggregator.meter.is_wide and self._is_far_off(ledger, watch, change)):
                     before[watch.name] = watch.total(ledger)
             except StillBuilding:
-                continue
+                # No review goes back to this period, and the meter has only been wound back.
+                is_past = watch.period.end <= max(self._since[watch.aggregator.id], now - LOOK_BACK)
+                if is_past and ledger.can_build and not self._registry.value.is_building(watch.aggregator.id):
+                    raise
             except StillFolding:
                 if ledger.can_build:
                     raise
