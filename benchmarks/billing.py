@@ -10,12 +10,12 @@ from typing import Any
 from benchmarks import Figure
 from benchmarks.rig import Rig
 from benchmarks.speed import seconds
-from meterline.auth import workspaces
-from meterline.clock import DAY, HOUR, Clock, SystemClock
-from meterline.prices.periods import Grid, Interval
-from meterline.storage.dynamodb import THREADS
-from meterline.storage.store import chunks
-from meterline.values.instants import iso, parse
+from meterline.base.auth import workspaces
+from meterline.base.clock import DAY, HOUR, Clock, SystemClock
+from meterline.base.storage.dynamodb import THREADS
+from meterline.base.storage.store import chunks
+from meterline.base.values.instants import iso, parse
+from meterline.billing.prices.periods import Grid, Interval
 from meterline_cli.local.engines import sqlite_engine
 from tests.support.client import event, group, tiers
 from tests.support.inprocess import Crash, FakeClock, Harness, HookedStore

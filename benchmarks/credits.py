@@ -14,9 +14,9 @@ from benchmarks import Figure
 from benchmarks.rig import Rig, generated
 from benchmarks.speed import seconds
 from benchmarks.units import CountingStore
-from meterline.clock import DAY, HOUR, MILLISECOND, SECOND
-from meterline.storage.store import chunks
-from meterline.values.instants import iso, parse
+from meterline.base.clock import DAY, HOUR, MILLISECOND, SECOND
+from meterline.base.storage.store import chunks
+from meterline.base.values.instants import iso, parse
 from meterline_cli.local.engines import folder_engine, sqlite_engine
 from tests.support.client import event
 from tests.support.credits import Prepaid

@@ -17,13 +17,13 @@ from typing import Any
 from benchmarks import Figure
 from benchmarks.rig import Rig
 from benchmarks.scale import peak_mb
-from meterline.auth import workspaces
-from meterline.clock import DAY, HOUR, SECOND, SystemClock
-from meterline.meters.expression_syntax import MAX_LENGTH
-from meterline.meters.groups import MAX_VALUES
-from meterline.storage.dynamodb import THREADS
-from meterline.storage.store import chunks
-from meterline.values.instants import iso
+from meterline.base.auth import workspaces
+from meterline.base.clock import DAY, HOUR, SECOND, SystemClock
+from meterline.base.storage.dynamodb import THREADS
+from meterline.base.storage.store import chunks
+from meterline.base.values.instants import iso
+from meterline.metering.meters.expression_syntax import MAX_LENGTH
+from meterline.metering.meters.groups import MAX_VALUES
 from meterline_cli.local.engines import folder_engine, sqlite_engine
 from meterline_cli.local.template import template
 from tests.support.client import Client, event, tiers, where

@@ -19,11 +19,11 @@ from benchmarks.rig import Rig
 from benchmarks.scale import peak_mb
 from benchmarks.speed import seconds
 from benchmarks.traffic import LIVE, Sent
-from meterline.clock import DAY, SECOND, SystemClock
-from meterline.events import event_from
-from meterline.storage import Table
-from meterline.storage.store import chunks
-from meterline.values.instants import iso, parse
+from meterline.base.clock import DAY, SECOND, SystemClock
+from meterline.base.storage import Table
+from meterline.base.storage.store import chunks
+from meterline.base.values.instants import iso, parse
+from meterline.metering.events import event_from
 from meterline_cli.local.engines import folder_engine, sqlite_engine
 from tests.support.inprocess import FakeClock
 

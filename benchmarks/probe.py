@@ -8,9 +8,7 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from benchmarks.rig import Rig
-from meterline.clock import SystemClock
-from meterline.storage.store import chunks
+from benchmarks.rig import Rig, SystemClock  # type: ignore[attr-defined]  # its module has moved
 from meterline_cli.local.engines import folder_engine
 from tests.support.client import eventually
 from tests.support.processes import Server
@@ -24,8 +22,8 @@ def load(folder: Path, events: Sequence[Any]) -> dict[str, float]:
         server.api.aggregator(property="input_tokens")
         last = server.api.aggregator(entity="last", property="input_tokens")
         began = time.perf_counter()
-        for batch in chunks(events, 5000):
-            server.api.batch(batch)
+        for start in range(0, len(events), 5000):
+            server.api.batch(events[start : start + 5000])
         # Asking after one event of another type takes little from the stream, which gets to it last.
         server.api.send({**events[-1], "event_type": "last"})
         eventually(lambda: server.api.usage(last, events[-1]["customer_id"])["count"], 1, seconds=3600)

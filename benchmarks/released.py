@@ -11,8 +11,8 @@ from statistics import median
 
 from benchmarks import Figure
 from benchmarks.traffic import BATCHED, HOT, Sent, events
-from meterline.clock import DAY
-from meterline.values.instants import parse
+from meterline.base.clock import DAY
+from meterline.base.values.instants import parse
 from tests.support.releases import ROOT, checked_out, environment_of
 
 EVENTS = 30_000

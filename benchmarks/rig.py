@@ -4,10 +4,10 @@ import secrets
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from meterline.clock import SystemClock
-from meterline.storage import Table
-from meterline.storage.store import chunks
-from meterline.values import exact_json
+from meterline.base.clock import SystemClock
+from meterline.base.storage import Table
+from meterline.base.storage.store import chunks
+from meterline.base.values import exact_json
 from meterline_cli.local.engines import Engine, dynamodb_engine
 from meterline_cli.local.gateway import HttpRequest
 from meterline_cli.local.invoke import invoke

@@ -12,11 +12,11 @@ from typing import Any
 from benchmarks import Figure
 from benchmarks.rig import Rig, generated
 from benchmarks.speed import seconds
-from meterline.clock import SystemClock
-from meterline.events import event_from
-from meterline.storage import Table
-from meterline.storage.store import chunks
-from meterline.values.instants import parse
+from meterline.base.clock import SystemClock
+from meterline.base.storage import Table
+from meterline.base.storage.store import chunks
+from meterline.base.values.instants import parse
+from meterline.metering.events import event_from
 from meterline_cli.local.engines import folder_engine
 from tests.support.client import eventually, tiers
 from tests.support.inprocess import HookedStore

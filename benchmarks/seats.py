@@ -11,10 +11,10 @@ from typing import Any
 
 from benchmarks import Figure
 from benchmarks.rig import Rig
-from meterline.auth import workspaces
-from meterline.clock import SECOND
-from meterline.storage.store import chunks
-from meterline.values.instants import iso
+from meterline.base.auth import workspaces
+from meterline.base.clock import SECOND
+from meterline.base.storage.store import chunks
+from meterline.base.values.instants import iso
 from meterline_cli.local.engines import sqlite_engine
 from tests.support.client import event, tiers
 from tests.support.inprocess import HookedStore

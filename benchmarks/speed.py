@@ -13,9 +13,9 @@ from botocore.config import Config
 
 from benchmarks import Figure, traffic
 from benchmarks.rig import CALLER, Rig, generated
-from meterline.storage import Table
-from meterline.storage.dynamodb import DynamoStore
-from meterline.values.instants import parse
+from meterline.base.storage import Table
+from meterline.base.storage.dynamodb import DynamoStore
+from meterline.base.values.instants import parse
 from meterline_cli.local.gateway import HttpRequest
 from tests.support.emulator import Ministack, sam_build
 from tests.support.isolated import run_isolated

@@ -10,9 +10,9 @@ from itertools import accumulate
 from typing import Any
 
 from benchmarks.rig import Rig
-from meterline.clock import MILLISECOND, MINUTE, SECOND
-from meterline.storage.store import chunks
-from meterline.values.instants import iso
+from meterline.base.clock import MILLISECOND, MINUTE, SECOND
+from meterline.base.storage.store import chunks
+from meterline.base.values.instants import iso
 
 SHARDS = 4
 POLL = 250 * MILLISECOND

@@ -10,9 +10,22 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from meterline.storage import INDEX, Check, Delete, Item, Key, Put, Query, Store, Table, Update, Write, wire
-from meterline.storage.items import size_of
-from meterline.storage.store import ConditionFailed, Page
+from meterline.base.storage import (
+    INDEX,
+    Check,
+    Delete,
+    Item,
+    Key,
+    Put,
+    Query,
+    Store,
+    Table,
+    Update,
+    Write,
+    wire,
+)
+from meterline.base.storage.items import size_of
+from meterline.base.storage.store import ConditionFailed, Page
 
 _Name = tuple[str, str, str]
 

@@ -5,8 +5,8 @@ from typing import Any, TypeVar
 
 from botocore.exceptions import ClientError
 
-from meterline.clock import MINUTE, SECOND, Clock
-from meterline.errors import Unavailable
+from meterline.base.clock import MINUTE, SECOND, Clock
+from meterline.base.errors import Unavailable
 from meterline_cli.output import note
 
 R = TypeVar("R")

@@ -4,9 +4,9 @@ from typing import Annotated
 
 import typer
 
-from meterline.errors import Invalid, Refused
-from meterline.values.instants import iso, parse_in
-from meterline.values.zones import known_zone
+from meterline.base.errors import Invalid, Refused
+from meterline.base.values.instants import iso, parse_in
+from meterline.base.values.zones import known_zone
 
 Start = Annotated[
     str | None, typer.Option("--from", "--start-date", metavar="TIME", help="The range's start.")

@@ -2,12 +2,12 @@
 
 import boto3
 
-from meterline.auth import workspaces
-from meterline.auth.workspaces import Workspace
-from meterline.clock import SystemClock
-from meterline.errors import NotFound, quoted
-from meterline.rollup import upgrade
-from meterline.storage import FORMAT, Table, dynamodb
+from meterline.base.auth import workspaces
+from meterline.base.auth.workspaces import Workspace
+from meterline.base.clock import SystemClock
+from meterline.base.errors import NotFound, quoted
+from meterline.base.storage import FORMAT, Table, dynamodb
+from meterline.metering.rollup import upgrade
 from meterline_cli.control_plane import Service
 from meterline_cli.usage_plans import UsagePlans
 

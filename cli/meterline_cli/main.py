@@ -11,8 +11,8 @@ import typer
 from botocore.exceptions import BotoCoreError, ClientError
 
 from meterline import __version__
-from meterline.errors import ApiError
-from meterline.storage import FORMAT
+from meterline.base.errors import ApiError
+from meterline.base.storage import FORMAT
 from meterline_cli.output import note
 
 COMMANDS = {

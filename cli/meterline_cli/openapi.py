@@ -8,18 +8,18 @@ from typing import Any, get_args, get_origin
 from pydantic import BaseModel, TypeAdapter
 from pydantic.json_schema import JsonSchemaMode
 
-from meterline.aggregators import AggregatorReply
-from meterline.auth import ANY_SCOPE
-from meterline.billing.calculations import CalculationReply
-from meterline.credits.schema import BalanceSummary
-from meterline.http.api import Api, Route
-from meterline.http.filters import Filters
-from meterline.http.replies import Encoded, ErrorReply, Reply
-from meterline.statements.schema import Statement
-from meterline.storage.documents import Planned
-from meterline.thresholds.schema import ThresholdCrossed
-from meterline.values.changes import Changes
-from meterline.webhooks.outbox import MessageType
+from meterline.base.auth import ANY_SCOPE
+from meterline.base.http.api import Api, Route
+from meterline.base.http.filters import Filters
+from meterline.base.http.replies import Encoded, ErrorReply, Reply
+from meterline.base.storage.documents import Planned
+from meterline.base.values.changes import Changes
+from meterline.base.webhooks.outbox import MessageType
+from meterline.billing.credits.schema import BalanceSummary
+from meterline.billing.rating.calculations import CalculationReply
+from meterline.billing.statements.schema import Statement
+from meterline.metering.aggregators import AggregatorReply
+from meterline.metering.thresholds.schema import ThresholdCrossed
 from meterline_cli.local.template import ROOT, template
 from meterline_cli.schema_text import described, meaning, with_descriptions
 

@@ -14,8 +14,8 @@ from rich.progress import Progress
 from rich.table import Table
 from rich.text import Text
 
-from meterline.values import exact_json
-from meterline.values.instants import parse, to_datetime
+from meterline.base.values import exact_json
+from meterline.base.values.instants import parse, to_datetime
 
 
 def printable(text: object) -> str:

@@ -9,8 +9,8 @@ from urllib.parse import quote
 import httpx
 import typer
 
-from meterline.errors import ApiError, Invalid
-from meterline.values import exact_json
+from meterline.base.errors import ApiError, Invalid
+from meterline.base.values import exact_json
 from meterline_cli.output import note
 
 DEFAULT_URL = "http://127.0.0.1:8080"

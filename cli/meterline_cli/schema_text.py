@@ -10,7 +10,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from meterline.values.fields import Model
+from meterline.base.values.fields import Model
 from meterline_cli.glossary import MEANINGS
 
 _OPERATORS = {

@@ -7,10 +7,10 @@ from typing import Annotated
 
 import typer
 
-from meterline.auth.workspaces import Workspace
-from meterline.clock import SystemClock
-from meterline.errors import Invalid, NotFound
-from meterline.storage import Store
+from meterline.base.auth.workspaces import Workspace
+from meterline.base.clock import SystemClock
+from meterline.base.errors import Invalid, NotFound
+from meterline.base.storage import Store
 from meterline_cli.deployment import Deployment
 from meterline_cli.local.engines import DATABASE, dynamodb_engine, folder_engine
 from meterline_cli.output import note

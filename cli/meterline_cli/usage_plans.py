@@ -6,7 +6,7 @@ Only what differs is written, as AWS allows an account one update of a plan in 2
 from dataclasses import dataclass
 from typing import Any
 
-from meterline.auth.workspaces import Workspace, burst_for
+from meterline.base.auth.workspaces import Workspace, burst_for
 from meterline_cli.control_plane import Service
 
 Plan = dict[str, Any]

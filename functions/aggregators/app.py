@@ -1,13 +1,13 @@
 """Creates, reads, changes and deletes aggregators."""
 
-from meterline.aggregators import AggregatorFields, AggregatorReply, AggregatorsQuery, repository
-from meterline.aggregators.preview import AggregatorTrial, Measured, measured
-from meterline.auth import Scope
-from meterline.catalog.unused_meters import making_room
-from meterline.http.api import Api, Request
-from meterline.http.lists import Listing, page_of
-from meterline.storage.documents import Planned
-from meterline.values.changes import Changes
+from meterline.base.auth import Scope
+from meterline.base.http.api import Api, Request
+from meterline.base.http.lists import Listing, page_of
+from meterline.base.storage.documents import Planned
+from meterline.base.values.changes import Changes
+from meterline.billing.subscriptions.unused_meters import making_room
+from meterline.metering.aggregators import AggregatorFields, AggregatorReply, AggregatorsQuery, repository
+from meterline.metering.aggregators.preview import AggregatorTrial, Measured, measured
 
 handler = Api()
 

@@ -4,8 +4,8 @@ from typing import Any
 
 from aws_lambda_powertools.utilities.typing import LambdaContext
 
-from meterline.auth.keys import authenticate
-from meterline.runtime import runtime_of
+from meterline.base.auth.keys import authenticate
+from meterline.base.runtime import runtime_of
 
 
 def handler(event: dict[str, Any], context: LambdaContext) -> dict[str, Any]:

@@ -4,11 +4,11 @@ from typing import Any
 
 from aws_lambda_powertools.utilities.typing import LambdaContext
 
-from meterline.billing.counting import review_thresholds
-from meterline.deletions import JOB_PREFIX, work
-from meterline.rollup import backfill
-from meterline.runtime import runtime_of
-from meterline.storage.streams import in_order
+from meterline.base.runtime import runtime_of
+from meterline.base.storage.streams import in_order
+from meterline.billing.rating.counting import review_thresholds
+from meterline.metering.deletions import JOB_PREFIX, work
+from meterline.metering.rollup import backfill
 
 
 def handler(event: dict[str, Any], context: LambdaContext) -> dict[str, Any]:

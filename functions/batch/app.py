@@ -2,12 +2,12 @@
 
 from functools import partial
 
-from meterline.auth import Scope
-from meterline.deletions.resends import make_way
-from meterline.events.batch import Batch, BatchReply, ingest_batch
-from meterline.http.api import Api, Request
-from meterline.http.replies import Encoded
-from meterline.meters.registry import may_keep_past
+from meterline.base.auth import Scope
+from meterline.base.http.api import Api, Request
+from meterline.base.http.replies import Encoded
+from meterline.metering.deletions.resends import make_way
+from meterline.metering.events.batch import Batch, BatchReply, ingest_batch
+from meterline.metering.meters.registry import may_keep_past
 
 handler = Api()
 

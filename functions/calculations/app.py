@@ -1,13 +1,13 @@
 """Ingests an event and prices it at once, and finds stored prices."""
 
-from meterline.auth import Scope
-from meterline.billing import calculations
-from meterline.billing.calculations import CalculationReply, CalculationsQuery, Quote, QuoteQuery
-from meterline.billing.priced_ingest import ingest_and_price
-from meterline.deletions.resends import make_way
-from meterline.events import Pricing
-from meterline.events.schema import SentEvent, accept
-from meterline.http.api import Api, Request
+from meterline.base.auth import Scope
+from meterline.base.http.api import Api, Request
+from meterline.billing.rating import calculations
+from meterline.billing.rating.calculations import CalculationReply, CalculationsQuery, Quote, QuoteQuery
+from meterline.billing.rating.priced_ingest import ingest_and_price
+from meterline.metering.deletions.resends import make_way
+from meterline.metering.events import Pricing
+from meterline.metering.events.schema import SentEvent, accept
 
 handler = Api()
 

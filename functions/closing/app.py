@@ -5,13 +5,13 @@ from typing import Any
 from aws_lambda_powertools.utilities.typing import LambdaContext
 
 from meterline.audit.stalls import check_stalls
-from meterline.catalog.turns import take_turns
-from meterline.credits import schedule as credits_schedule
-from meterline.deletions import wakeups
-from meterline.rollup import upgrade
-from meterline.rollup.watch import check_stream
-from meterline.runtime import runtime_of
-from meterline.statements import schedule
+from meterline.base.jobs.turns import take_turns
+from meterline.base.runtime import runtime_of
+from meterline.billing.credits import schedule as credits_schedule
+from meterline.billing.statements import schedule
+from meterline.metering.deletions import wakeups
+from meterline.metering.rollup import upgrade
+from meterline.metering.rollup.watch import check_stream
 
 
 def handler(event: dict[str, Any], context: LambdaContext) -> None:

@@ -4,10 +4,10 @@ from pathlib import Path
 
 from aws_lambda_powertools.event_handler import Response
 
-from meterline.errors import NotFound
-from meterline.http.api import Api, Visit
-from meterline.http.bundle import bundle
-from meterline.http.replies import Reply
+from meterline.base.errors import NotFound
+from meterline.base.http.api import Api, Visit
+from meterline.base.http.bundle import bundle
+from meterline.base.http.replies import Reply
 
 handler = Api()
 

@@ -3,17 +3,17 @@
 from collections.abc import Callable
 from typing import TypeVar, TypeVarTuple
 
-from meterline.auth import Scope
-from meterline.credits import balances, schema, transactions
-from meterline.credits.customer import Credits
-from meterline.credits.spend import spend
-from meterline.deletions.resends import make_way
-from meterline.events import Status
-from meterline.events.schema import SentEvent, accept
-from meterline.http.api import Api, Request
-from meterline.http.lists import Listing
-from meterline.storage.documents import Planned
-from meterline.values.changes import Changes
+from meterline.base.auth import Scope
+from meterline.base.http.api import Api, Request
+from meterline.base.http.lists import Listing
+from meterline.base.storage.documents import Planned
+from meterline.base.values.changes import Changes
+from meterline.billing.credits import balances, schema, transactions
+from meterline.billing.credits.customer import Credits
+from meterline.billing.credits.spend import spend
+from meterline.metering.deletions.resends import make_way
+from meterline.metering.events import Status
+from meterline.metering.events.schema import SentEvent, accept
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")

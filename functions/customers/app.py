@@ -1,12 +1,13 @@
 """Creates, reads, changes and deletes customers."""
 
-from meterline.auth import Scope
-from meterline.catalog import customer_lists, customers
-from meterline.catalog.customers import Customer, CustomerFields
-from meterline.http.api import Api, Request
-from meterline.http.lists import Listing
-from meterline.storage.documents import Planned
-from meterline.values.changes import Changes
+from meterline.base.auth import Scope
+from meterline.base.http.api import Api, Request
+from meterline.base.http.lists import Listing
+from meterline.base.storage.documents import Planned
+from meterline.base.values.changes import Changes
+from meterline.metering.customers import lists as customer_lists
+from meterline.metering.customers import repository as customers
+from meterline.metering.customers.repository import Customer, CustomerFields
 
 handler = Api()
 

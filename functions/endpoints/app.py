@@ -1,14 +1,14 @@
 """Manages webhook endpoints, and lists and resends messages."""
 
-from meterline.auth import Scope
-from meterline.http.api import Api, Request
-from meterline.statements.message_data import data_of
-from meterline.storage.documents import Planned
-from meterline.values.changes import Changes
-from meterline.webhooks import endpoints, message_lists, messages
-from meterline.webhooks.endpoints import ENDPOINTS, Endpoint, EndpointFields, EndpointReply
-from meterline.webhooks.message_lists import Iterated
-from meterline.webhooks.messages import MESSAGES, MessageReply, Resend
+from meterline.base.auth import Scope
+from meterline.base.http.api import Api, Request
+from meterline.base.storage.documents import Planned
+from meterline.base.values.changes import Changes
+from meterline.base.webhooks import endpoints, message_lists, messages
+from meterline.base.webhooks.endpoints import ENDPOINTS, Endpoint, EndpointFields, EndpointReply
+from meterline.base.webhooks.message_lists import Iterated
+from meterline.base.webhooks.messages import MESSAGES, MessageReply, Resend
+from meterline.billing.statements.message_data import data_of
 
 handler = Api()
 

@@ -4,18 +4,18 @@ from typing import Annotated
 
 from pydantic import GetPydanticSchema
 
-from meterline.auth import ANY_SCOPE, Scope
-from meterline.catalog.accounts import account_of
-from meterline.catalog.credit_products import DRAWS
-from meterline.deletions import requests
-from meterline.errors import Invalid
-from meterline.events.delete import Deletion, DeletionQuery, delete_events
-from meterline.http.api import Api, Request
-from meterline.http.lists import Listing, Paging, page_of
-from meterline.http.replies import Reply, json_reply, json_text
-from meterline.meters.registry import EVENT_TYPES
-from meterline.rollup.status import RollupStatus, status
-from meterline.usage import event_lists
+from meterline.base.auth import ANY_SCOPE, Scope
+from meterline.base.errors import Invalid
+from meterline.base.http.api import Api, Request
+from meterline.base.http.lists import Listing, Paging, page_of
+from meterline.base.http.replies import Reply, json_reply, json_text
+from meterline.billing.products.credit_products import DRAWS
+from meterline.metering.customers.accounts import account_of
+from meterline.metering.deletions import requests
+from meterline.metering.events.delete import Deletion, DeletionQuery, delete_events
+from meterline.metering.meters.registry import EVENT_TYPES
+from meterline.metering.rollup.status import RollupStatus, status
+from meterline.metering.usage import event_lists
 
 handler = Api()
 

@@ -1,11 +1,11 @@
 """Takes in one event, with one storage call unless it changes nothing."""
 
-from meterline.auth import Scope
-from meterline.deletions.resends import make_way
-from meterline.events import Pricing, Status, calculation_id
-from meterline.events.ingest import ingest
-from meterline.events.schema import IngestQuery, IngestReply, PromisedPrice, SentEvent, accept
-from meterline.http.api import Api, Request
+from meterline.base.auth import Scope
+from meterline.base.http.api import Api, Request
+from meterline.metering.deletions.resends import make_way
+from meterline.metering.events import Pricing, Status, calculation_id
+from meterline.metering.events.ingest import ingest
+from meterline.metering.events.schema import IngestQuery, IngestReply, PromisedPrice, SentEvent, accept
 
 handler = Api()
 

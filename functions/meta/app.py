@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Literal
 
-from meterline.http.api import Api, Visit
-from meterline.http.replies import Reply, json_reply
-from meterline.values.fields import Model
+from meterline.base.http.api import Api, Visit
+from meterline.base.http.replies import Reply, json_reply
+from meterline.base.values.fields import Model
 
 handler = Api()
 

@@ -4,9 +4,9 @@ from typing import Any
 
 from aws_lambda_powertools.utilities.typing import LambdaContext
 
-from meterline.runtime import runtime_of
-from meterline.storage.streams import in_order
-from meterline.webhooks.dispatch import dispatch
+from meterline.base.runtime import runtime_of
+from meterline.base.storage.streams import in_order
+from meterline.base.webhooks.dispatch import dispatch
 
 
 def handler(event: dict[str, Any], context: LambdaContext) -> dict[str, Any]:

@@ -1,16 +1,16 @@
 """Works out charges, price curves and backtests. Its role cannot write."""
 
-from meterline.auth import Scope
-from meterline.billing.backtest import backtest
-from meterline.billing.backtest_schema import Backtest, BacktestRequest
-from meterline.billing.change_preview import ChangePreview, ProposedChange, preview_change
-from meterline.billing.charges import Charges, ChargesQuery, charges
-from meterline.billing.line_events import LineQuery, line_events
-from meterline.http.api import Api, Request
-from meterline.http.lists import Listing
-from meterline.prices.preview import Preview, PreviewRequest, preview
-from meterline.statements.repository import statements_of
-from meterline.usage.event_lists import UsageEvent
+from meterline.base.auth import Scope
+from meterline.base.http.api import Api, Request
+from meterline.base.http.lists import Listing
+from meterline.billing.prices.preview import Preview, PreviewRequest, preview
+from meterline.billing.rating.backtest import backtest
+from meterline.billing.rating.backtest_schema import Backtest, BacktestRequest
+from meterline.billing.rating.change_preview import ChangePreview, ProposedChange, preview_change
+from meterline.billing.rating.charges import Charges, ChargesQuery, charges
+from meterline.billing.rating.line_events import LineQuery, line_events
+from meterline.billing.statements.repository import statements_of
+from meterline.metering.usage.event_lists import UsageEvent
 
 handler = Api()
 

@@ -1,8 +1,14 @@
 """Creates, reads, changes and deletes products and their price configurations."""
 
-from meterline.auth import Scope
-from meterline.catalog import configurations, products
-from meterline.catalog.product_schema import (
+from meterline.base.auth import Scope
+from meterline.base.http.api import Api, Request
+from meterline.base.http.lists import Listing
+from meterline.base.storage.documents import Planned
+from meterline.base.values.changes import Changes
+from meterline.base.values.currencies import DECIMALS, CurrencyReply
+from meterline.billing.products import configurations
+from meterline.billing.products import repository as products
+from meterline.billing.products.schema import (
     Configuration,
     ConfigurationFields,
     ConfigurationsQuery,
@@ -10,12 +16,7 @@ from meterline.catalog.product_schema import (
     ProductFields,
     ProductsQuery,
 )
-from meterline.catalog.unused_meters import making_room
-from meterline.http.api import Api, Request
-from meterline.http.lists import Listing
-from meterline.prices.currencies import DECIMALS, CurrencyReply
-from meterline.storage.documents import Planned
-from meterline.values.changes import Changes
+from meterline.billing.subscriptions.unused_meters import making_room
 
 handler = Api()
 

@@ -4,11 +4,11 @@ from typing import Any
 
 from aws_lambda_powertools.utilities.typing import LambdaContext
 
-from meterline.billing.counting import rollups_of_a_batch
-from meterline.deletions.wakeups import after_counting
-from meterline.rollup.stream import consume
-from meterline.runtime import runtime_of
-from meterline.storage.streams import resume_from
+from meterline.base.runtime import runtime_of
+from meterline.base.storage.streams import resume_from
+from meterline.billing.rating.counting import rollups_of_a_batch
+from meterline.metering.deletions.wakeups import after_counting
+from meterline.metering.rollup.stream import consume
 
 
 def handler(event: dict[str, Any], context: LambdaContext) -> dict[str, Any]:

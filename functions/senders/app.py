@@ -1,11 +1,11 @@
 """Takes in what OpenMeter's and Lago's clients send."""
 
-from meterline.auth import Scope
-from meterline.deletions.resends import make_way
-from meterline.http.api import Request
-from meterline.senders.api import SendersApi
-from meterline.senders.body import ForeignBody, events_in
-from meterline.senders.first_versions import store_first_versions
+from meterline.base.auth import Scope
+from meterline.base.http.api import Request
+from meterline.metering.deletions.resends import make_way
+from meterline.metering.senders.api import SendersApi
+from meterline.metering.senders.body import ForeignBody, events_in
+from meterline.metering.senders.first_versions import store_first_versions
 
 handler = SendersApi()
 

@@ -1,9 +1,9 @@
 """Says what an event would cost. Its role cannot write."""
 
-from meterline.auth import Scope
-from meterline.billing.calculations import Quote, QuoteQuery
-from meterline.billing.simulate import SimulatedEvent, simulate
-from meterline.http.api import Api, Request
+from meterline.base.auth import Scope
+from meterline.base.http.api import Api, Request
+from meterline.billing.rating.calculations import Quote, QuoteQuery
+from meterline.billing.rating.simulate import SimulatedEvent, simulate
 
 handler = Api()
 

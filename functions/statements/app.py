@@ -1,13 +1,13 @@
 """Closes periods on request, reads statements, and records what was sent of them."""
 
-from meterline.auth import Scope
-from meterline.http.api import Api, Request
-from meterline.statements import pushes, repository
-from meterline.statements.closing import close_now
-from meterline.statements.pushes import Push, PushChange, Pushes
-from meterline.statements.readiness import check_stream_now
-from meterline.statements.schema import Close, Closed, Statement, StatementListing, StatementsQuery
-from meterline.storage.documents import Planned
+from meterline.base.auth import Scope
+from meterline.base.http.api import Api, Request
+from meterline.base.storage.documents import Planned
+from meterline.billing.statements import pushes, repository
+from meterline.billing.statements.closing import close_now
+from meterline.billing.statements.pushes import Push, PushChange, Pushes
+from meterline.billing.statements.readiness import check_stream_now
+from meterline.billing.statements.schema import Close, Closed, Statement, StatementListing, StatementsQuery
 
 handler = Api()
 

@@ -2,24 +2,24 @@
 
 from contextlib import suppress
 
-from meterline.auth import Scope
-from meterline.billing.claims import passing_to_names
-from meterline.catalog import subscriptions
-from meterline.catalog.stored_subscription import SUBSCRIPTIONS, Subscription
-from meterline.catalog.subscription_schema import (
+from meterline.base.auth import Scope
+from meterline.base.errors import Unavailable
+from meterline.base.http.api import Api, Request
+from meterline.base.http.lists import Listing
+from meterline.base.storage.documents import Planned, commit
+from meterline.base.values.changes import Changes
+from meterline.billing.credits.subscriptions import keep_allowances, within_limits
+from meterline.billing.rating.claims import passing_to_names
+from meterline.billing.subscriptions import repository as subscriptions
+from meterline.billing.subscriptions.schema import (
     Cancellation,
     SubscriptionChanges,
     SubscriptionFields,
     SubscriptionReply,
     SubscriptionsQuery,
 )
-from meterline.catalog.unused_meters import free_after, making_room
-from meterline.credits.subscriptions import keep_allowances, within_limits
-from meterline.errors import Unavailable
-from meterline.http.api import Api, Request
-from meterline.http.lists import Listing
-from meterline.storage.documents import Planned, commit
-from meterline.values.changes import Changes
+from meterline.billing.subscriptions.stored import SUBSCRIPTIONS, Subscription
+from meterline.billing.subscriptions.unused_meters import free_after, making_room
 
 handler = Api()
 

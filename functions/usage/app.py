@@ -1,12 +1,12 @@
 """Reads usage, for one customer or for all."""
 
-from meterline.aggregators import repository
-from meterline.auth import Scope
-from meterline.catalog.accounts import account_of
-from meterline.http.api import Api, Request
-from meterline.http.lists import Listing
-from meterline.usage import reports, schema
-from meterline.usage.event_lists import UsageEvent
+from meterline.base.auth import Scope
+from meterline.base.http.api import Api, Request
+from meterline.base.http.lists import Listing
+from meterline.metering.aggregators import repository
+from meterline.metering.customers.accounts import account_of
+from meterline.metering.usage import reports, schema
+from meterline.metering.usage.event_lists import UsageEvent
 
 handler = Api()
 

@@ -5,11 +5,11 @@ from typing import Any
 
 from aws_lambda_powertools.utilities.typing import LambdaContext
 
-from meterline.runtime import runtime_of
-from meterline.statements.message_data import data_of
-from meterline.telemetry import log_failure
-from meterline.webhooks.delivery import deliver
-from meterline.webhooks.sender import Sender
+from meterline.base.runtime import runtime_of
+from meterline.base.telemetry import log_failure
+from meterline.base.webhooks.delivery import deliver
+from meterline.base.webhooks.sender import Sender
+from meterline.billing.statements.message_data import data_of
 
 
 def handler(event: dict[str, Any], context: LambdaContext) -> dict[str, Any]:

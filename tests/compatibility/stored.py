@@ -8,9 +8,9 @@ from pathlib import Path
 
 import simplejson
 
-from meterline.storage import Table, wire
-from meterline.storage.sqlite import item_from
-from meterline.values.instants import parse
+from meterline.base.storage import Table, wire
+from meterline.base.storage.sqlite import item_from
+from meterline.base.values.instants import parse
 from meterline_cli.local.engines import sqlite_engine
 from tests.support.inprocess import FakeClock, Harness
 

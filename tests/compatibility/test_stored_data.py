@@ -4,8 +4,8 @@ import sys
 
 import pytest
 
-from meterline.clock import HOUR
-from meterline.values import exact_json
+from meterline.base.clock import HOUR
+from meterline.base.values import exact_json
 from tests.compatibility.stored import (
     FIXTURES,
     SECOND_RELEASE,

@@ -4,10 +4,10 @@ import json
 
 import pytest
 
-from meterline.auth import Scope, keys, workspaces
-from meterline.catalog import customers
-from meterline.clock import SystemClock
-from meterline.storage.documents import commit
+from meterline.base.auth import Scope, keys, workspaces
+from meterline.base.clock import SystemClock
+from meterline.base.storage.documents import commit
+from meterline.metering.customers import repository as customers
 from meterline_cli.local.engines import dynamodb_engine
 from meterline_cli.local.template import ROOT, template
 from tests.support.isolated import run_isolated

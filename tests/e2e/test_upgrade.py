@@ -7,8 +7,8 @@ from itertools import count
 import httpx
 import pytest
 
-from meterline.storage import wire
-from meterline.storage.formats import SWITCH
+from meterline.base.storage import wire
+from meterline.base.storage.formats import SWITCH
 from tests.support.client import event, eventually
 from tests.support.emulator import sam
 from tests.support.releases import FIRST, SECOND, checked_out

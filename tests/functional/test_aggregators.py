@@ -1,7 +1,7 @@
 import pytest
 
-from meterline.clock import SECOND
-from meterline.series import totals
+from meterline.base.clock import SECOND
+from meterline.metering.series import totals
 from tests.support.client import EVER, event, where
 
 

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import pytest
 
-from meterline.clock import DAY, SECOND
-from meterline.errors import Unavailable
-from meterline.rollup import refine
-from meterline.series import pages
-from meterline.storage import Delete, Key, Put, Table
+from meterline.base.clock import DAY, SECOND
+from meterline.base.errors import Unavailable
+from meterline.base.storage import Delete, Key, Put, Table
+from meterline.metering.rollup import refine
+from meterline.metering.series import pages
 from tests.support.audits import audit
 from tests.support.client import event
 from tests.support.inprocess import Harness

@@ -3,9 +3,9 @@ import re
 
 import pytest
 
-from meterline.auth import Scope, keys, workspaces
-from meterline.clock import SECOND
-from meterline.storage import Table
+from meterline.base.auth import Scope, keys, workspaces
+from meterline.base.clock import SECOND
+from meterline.base.storage import Table
 from meterline_cli.local.invoke import invoke
 from meterline_cli.local.template import template
 from tests.support.client import event

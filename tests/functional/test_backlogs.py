@@ -5,13 +5,13 @@ from contextlib import suppress
 
 import pytest
 
-from meterline.clock import DAY, MINUTE, SECOND
-from meterline.deletions import JOB_PREFIX
-from meterline.rollup import backlog, budget, refine
-from meterline.rollup.catch_up import CatchUp
-from meterline.series import Grain, totals
-from meterline.storage import Delete, Key, Table
-from meterline.thresholds.watcher import ThresholdWatcher
+from meterline.base.clock import DAY, MINUTE, SECOND
+from meterline.base.storage import Delete, Key, Table
+from meterline.metering.deletions import JOB_PREFIX
+from meterline.metering.rollup import backlog, budget, refine
+from meterline.metering.rollup.catch_up import CatchUp
+from meterline.metering.series import Grain, totals
+from meterline.metering.thresholds.watcher import ThresholdWatcher
 from meterline_cli.local.engines import sqlite_engine
 from tests.support.audits import audit
 from tests.support.client import amounts, event, tiers, where

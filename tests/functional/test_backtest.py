@@ -1,4 +1,4 @@
-from meterline.clock import SECOND
+from meterline.base.clock import SECOND
 from tests.support.client import event, group, tiers, where
 
 UNIT = tiers((None, 100))

@@ -2,8 +2,8 @@ from decimal import Decimal
 
 import pytest
 
-from meterline.meters.groups import MAX_GROUPS
-from meterline.storage.store import chunks
+from meterline.base.storage.store import chunks
+from meterline.metering.meters.groups import MAX_GROUPS
 from tests.support.client import EVER, event, group, tiers, where
 
 

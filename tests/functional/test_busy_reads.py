@@ -9,12 +9,12 @@ from typing import NamedTuple
 import pytest
 import simplejson
 
-from meterline.clock import DAY, HOUR
-from meterline.series import Series, long_reads, snapshot
-from meterline.storage import Delete, Query, Table
-from meterline.usage import level
-from meterline.values.calendar import Span
-from meterline.values.instants import iso, parse
+from meterline.base.clock import DAY, HOUR
+from meterline.base.storage import Delete, Query, Table
+from meterline.base.values.calendar import Span
+from meterline.base.values.instants import iso, parse
+from meterline.metering.series import Series, long_reads, snapshot
+from meterline.metering.usage import level
 from meterline_cli.local.engines import sqlite_engine
 from meterline_cli.local.gateway import HttpRequest
 from meterline_cli.local.invoke import invoke

@@ -1,8 +1,8 @@
 import pytest
 
-from meterline.catalog import subscriptions
-from meterline.catalog.subscription_schema import SubscriptionFields
-from meterline.storage.documents import commit
+from meterline.base.storage.documents import commit
+from meterline.billing.subscriptions import repository as subscriptions
+from meterline.billing.subscriptions.schema import SubscriptionFields
 from tests.support.client import event, group, tiers, where
 
 UNIT = tiers((None, 100))

@@ -1,7 +1,7 @@
 import pytest
 
-from meterline.clock import DAY
-from meterline.values.instants import iso, parse
+from meterline.base.clock import DAY
+from meterline.base.values.instants import iso, parse
 from tests.support.client import event, group, tiers, where
 
 UNIT = tiers((None, 100))

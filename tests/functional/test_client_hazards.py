@@ -4,9 +4,9 @@ import tracemalloc
 
 import pytest
 
-from meterline.clock import SECOND
-from meterline.errors import Unavailable
-from meterline.storage import Put
+from meterline.base.clock import SECOND
+from meterline.base.errors import Unavailable
+from meterline.base.storage import Put
 from tests.support.client import event, tiers
 from tests.support.senders import cloud_event
 

@@ -2,11 +2,11 @@
 
 from contextlib import suppress
 
-from meterline.clock import HOUR, SECOND
-from meterline.errors import Unavailable
-from meterline.rollup import backfill
-from meterline.series import Series
-from meterline.storage import Table
+from meterline.base.clock import HOUR, SECOND
+from meterline.base.errors import Unavailable
+from meterline.base.storage import Table
+from meterline.metering.rollup import backfill
+from meterline.metering.series import Series
 from tests.support.audits import audit
 from tests.support.client import event
 from tests.support.credits import NOW, Prepaid, allowance, left, messages, status_of

@@ -4,9 +4,9 @@ from decimal import Decimal
 
 import pytest
 
-from meterline.clock import DAY, HOUR
-from meterline.series.kept_folds import is_kept_fold
-from meterline.storage import Delete, Key, Put, Table
+from meterline.base.clock import DAY, HOUR
+from meterline.base.storage import Delete, Key, Put, Table
+from meterline.metering.series.kept_folds import is_kept_fold
 from tests.support.audits import audit
 from tests.support.client import event
 from tests.support.credits import Prepaid, allowance, messages
@@ -275,7 +275,7 @@ def test_a_balance_that_cannot_be_looked_at_stops_no_event_and_is_left_to_the_sc
     local.api.listen()
     prepaid = Prepaid(local.api, 5, starts_at="2025-06-01")
     with monkeypatch.context() as broken:
-        broken.setattr("meterline.credits.standing.Replay", None)
+        broken.setattr("meterline.billing.credits.standing.Replay", None)
         local.api.send(event(1, "2025-06-15", v=5))
     assert (local.api.total(prepaid.aggregator), messages(local)) == (5, [[], []])
     local.stack.run_schedules()

@@ -5,15 +5,15 @@ from itertools import count
 
 import pytest
 
-from meterline.auth import Scope
-from meterline.clock import MINUTE
-from meterline.deletions import requests, steps, work
-from meterline.events import Event, Identity
-from meterline.events.delete import Deletion
-from meterline.rollup import lag
-from meterline.rollup.repairs import break_seal
-from meterline.series import Series, pages
-from meterline.storage import Delete, Key, Table
+from meterline.base.auth import Scope
+from meterline.base.clock import MINUTE
+from meterline.base.storage import Delete, Key, Table
+from meterline.metering.deletions import requests, steps, work
+from meterline.metering.events import Event, Identity
+from meterline.metering.events.delete import Deletion
+from meterline.metering.rollup import lag
+from meterline.metering.rollup.repairs import break_seal
+from meterline.metering.series import Series, pages
 from meterline_cli.commands.restore import _copy
 from meterline_cli.local.engines import sqlite_engine
 from tests.support.audits import audit

@@ -2,8 +2,8 @@
 
 import pytest
 
-from meterline.clock import DAY, HOUR, MINUTE, SECOND
-from meterline.errors import Unavailable
+from meterline.base.clock import DAY, HOUR, MINUTE, SECOND
+from meterline.base.errors import Unavailable
 from meterline_cli.local import demo
 from meterline_cli.local.engines import sqlite_engine
 from tests.support.client import EVER, tiers

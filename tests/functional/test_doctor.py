@@ -6,10 +6,10 @@ from functools import partial
 import httpx
 import pytest
 
-from meterline.auth import Scope, keys
-from meterline.clock import HOUR, MINUTE
-from meterline.errors import Invalid, Unavailable
-from meterline.rollup import repairs
+from meterline.base.auth import Scope, keys
+from meterline.base.clock import HOUR, MINUTE
+from meterline.base.errors import Invalid, Unavailable
+from meterline.metering.rollup import repairs
 from tests.support.account import Account
 
 WORKSPACE = "meterline-doctor"

@@ -3,8 +3,8 @@ from itertools import count, permutations
 
 import pytest
 
-from meterline.series import totals
-from meterline.storage import Table
+from meterline.base.storage import Table
+from meterline.metering.series import totals
 from tests.support.audits import audit
 from tests.support.client import amounts, event, group, tiers, where
 from tests.support.inprocess import Crash

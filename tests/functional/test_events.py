@@ -2,10 +2,10 @@ from decimal import Decimal
 
 import pytest
 
-from meterline.auth import Caller
-from meterline.events.ingest import ingest
-from meterline.events.schema import SentEvent, accept
-from meterline.storage import Table
+from meterline.base.auth import Caller
+from meterline.base.storage import Table
+from meterline.metering.events.ingest import ingest
+from meterline.metering.events.schema import SentEvent, accept
 from tests.support.client import event
 
 

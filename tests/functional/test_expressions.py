@@ -6,7 +6,7 @@ import pytest
 from hypothesis import HealthCheck, given, seed, settings
 from hypothesis import strategies as st
 
-from meterline.meters.registry import Registry
+from meterline.metering.meters.registry import Registry
 from meterline_cli.local.engines import sqlite_engine
 from tests.support.audits import audit
 from tests.support.client import amounts, body_of, event, tiers

@@ -3,9 +3,9 @@
 import pytest
 from botocore.exceptions import ReadTimeoutError
 
-from meterline.clock import SECOND
-from meterline.runtime import Runtime
-from meterline.storage import ABSENT, Key, Put, Table
+from meterline.base.clock import SECOND
+from meterline.base.runtime import Runtime
+from meterline.base.storage import ABSENT, Key, Put, Table
 from meterline_cli.local.invoke import invoke
 from meterline_cli.local.template import template
 from tests.support import faults

@@ -7,10 +7,10 @@ from itertools import count
 
 import pytest
 
-from meterline.clock import SECOND, SystemClock
-from meterline.errors import Unavailable
-from meterline.rollup.set_aside import FAILED
-from meterline.storage import Delete, Key, Table
+from meterline.base.clock import SECOND, SystemClock
+from meterline.base.errors import Unavailable
+from meterline.base.storage import Delete, Key, Table
+from meterline.metering.rollup.set_aside import FAILED
 from tests.support import faults
 from tests.support.audits import audit
 from tests.support.client import event, where

@@ -2,8 +2,8 @@ from contextlib import suppress
 
 import pytest
 
-from meterline.clock import DAY, MINUTE
-from meterline.storage import ConditionFailed
+from meterline.base.clock import DAY, MINUTE
+from meterline.base.storage import ConditionFailed
 from tests.support.client import event, tiers
 from tests.support.inprocess import Crash
 

@@ -5,7 +5,7 @@ import tracemalloc
 
 import pytest
 
-from meterline.values.nesting import leaves
+from meterline.base.values.nesting import leaves
 from tests.support.client import tiers
 
 MANY = 20_000

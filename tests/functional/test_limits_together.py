@@ -4,11 +4,11 @@ import secrets
 
 import pytest
 
-from meterline.billing import event_prices
-from meterline.clock import SECOND
-from meterline.rollup import backfill
-from meterline.series import totals
-from meterline.storage import Key, Put, Table
+from meterline.base.clock import SECOND
+from meterline.base.storage import Key, Put, Table
+from meterline.billing.rating import event_prices
+from meterline.metering.rollup import backfill
+from meterline.metering.series import totals
 from tests.support.audits import audit
 from tests.support.client import amounts, event, group, tiers, where
 

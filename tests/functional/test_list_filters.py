@@ -4,7 +4,7 @@ from urllib.parse import urlencode
 
 import pytest
 
-from meterline.clock import DAY
+from meterline.base.clock import DAY
 from meterline_cli import openapi
 from tests.support.client import event, tiers
 

@@ -7,7 +7,7 @@ from contextlib import closing
 
 import pytest
 
-from meterline.clock import MINUTE
+from meterline.base.clock import MINUTE
 from meterline_cli.local.engines import DATABASE, folder_engine
 from tests.support.client import event, tiers
 from tests.support.inprocess import FakeClock, Harness

@@ -5,9 +5,9 @@ from random import Random
 
 import pytest
 
-from meterline.clock import DAY
-from meterline.credits import balances, grants, subscriptions
-from meterline.values.instants import iso, parse
+from meterline.base.clock import DAY
+from meterline.base.values.instants import iso, parse
+from meterline.billing.credits import balances, grants, subscriptions
 from tests.support.audits import audit
 from tests.support.client import event
 from tests.support.credits import Prepaid, left, messages

@@ -5,11 +5,11 @@ from random import Random
 
 import pytest
 
-from meterline.clock import DAY, SECOND
-from meterline.statements import blocks, closing, schedule
-from meterline.statements.recount import FINGERPRINTS, Fingerprints
-from meterline.storage import Key, Put, Table
-from meterline.values.instants import iso, parse
+from meterline.base.clock import DAY, SECOND
+from meterline.base.storage import Key, Put, Table
+from meterline.base.values.instants import iso, parse
+from meterline.billing.statements import blocks, closing, schedule
+from meterline.billing.statements.recount import FINGERPRINTS, Fingerprints
 from meterline_cli.local.engines import sqlite_engine
 from tests.support.audits import audit
 from tests.support.client import event, tiers

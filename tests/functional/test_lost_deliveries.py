@@ -3,10 +3,10 @@
 import pytest
 from typer.testing import CliRunner
 
-from meterline.clock import HOUR, MINUTE, SECOND
-from meterline.errors import Unavailable
-from meterline.runtime import Answer
-from meterline.storage import Delete, Key, Put, Query, Table, partition
+from meterline.base.clock import HOUR, MINUTE, SECOND
+from meterline.base.errors import Unavailable
+from meterline.base.runtime import Answer
+from meterline.base.storage import Delete, Key, Put, Query, Table, partition
 from meterline_cli.local.engines import folder_engine
 from meterline_cli.main import app_with
 from tests.support.account import Account

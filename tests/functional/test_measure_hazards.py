@@ -2,10 +2,10 @@
 
 import pytest
 
-from meterline.clock import HOUR, SECOND
-from meterline.meters import groups
-from meterline.series import totals, wide
-from meterline.storage import Delete, Key, Table
+from meterline.base.clock import HOUR, SECOND
+from meterline.base.storage import Delete, Key, Table
+from meterline.metering.meters import groups
+from meterline.metering.series import totals, wide
 from tests.support.audits import audit
 from tests.support.client import EVER, event, group, tiers, where
 from tests.support.measures import MAY, slow_rows, spread, usage_items, users

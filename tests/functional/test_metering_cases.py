@@ -4,7 +4,7 @@ from decimal import Decimal
 
 import pytest
 
-from meterline.errors import Unavailable
+from meterline.base.errors import Unavailable
 from tests.support.client import event, where
 
 JANUARY = {"start_date": "2025-01-01", "end_date": "2025-02-01"}

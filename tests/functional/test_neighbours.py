@@ -2,7 +2,7 @@
 
 import pytest
 
-from meterline.clock import SECOND
+from meterline.base.clock import SECOND
 from tests.support.audits import audit
 from tests.support.client import amounts, event, tiers, where
 from tests.support.work import CALL, WorkingStack

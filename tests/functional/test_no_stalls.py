@@ -4,9 +4,9 @@ from contextlib import contextmanager
 
 import pytest
 
-from meterline.clock import SECOND
-from meterline.storage.store import chunks
-from meterline.values import elements
+from meterline.base.clock import SECOND
+from meterline.base.storage.store import chunks
+from meterline.base.values import elements
 from tests.support.audits import audit
 from tests.support.client import EVER, amounts, event, group, tiers, where
 from tests.support.layouts import noise

@@ -2,11 +2,11 @@
 
 import pytest
 
-from meterline.clock import DAY, MINUTE, SECOND
-from meterline.events import Identity
-from meterline.rollup import refold
-from meterline.series import totals
-from meterline.storage import Delete
+from meterline.base.clock import DAY, MINUTE, SECOND
+from meterline.base.storage import Delete
+from meterline.metering.events import Identity
+from meterline.metering.rollup import refold
+from meterline.metering.series import totals
 from tests.support.audits import audit
 from tests.support.client import amounts, event, tiers, where
 from tests.support.layouts import allow_format_2, keep_format_1, noise

@@ -1,7 +1,7 @@
 import pytest
 
-from meterline.auth import workspaces
-from meterline.storage import Table
+from meterline.base.auth import workspaces
+from meterline.base.storage import Table
 from tests.support.client import event
 
 CARD, IBAN = "4111 1111 1111 1111", "GB82 WEST 1234 5698 7654 32"

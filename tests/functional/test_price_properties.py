@@ -8,11 +8,11 @@ import pytest
 from hypothesis import HealthCheck, Phase, given, seed, settings
 from hypothesis import strategies as st
 
-from meterline.auth import Caller
-from meterline.billing.priced_ingest import ingest_and_price
-from meterline.errors import Unavailable
-from meterline.events import Pricing
-from meterline.events.schema import SentEvent, accept
+from meterline.base.auth import Caller
+from meterline.base.errors import Unavailable
+from meterline.billing.rating.priced_ingest import ingest_and_price
+from meterline.metering.events import Pricing
+from meterline.metering.events.schema import SentEvent, accept
 from meterline_cli.local.engines import sqlite_engine
 from tests.support.client import event, group, tiers, where
 from tests.support.inprocess import FakeClock, Harness

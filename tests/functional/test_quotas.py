@@ -3,9 +3,9 @@
 import pytest
 from botocore.exceptions import ClientError
 
-from meterline.auth import workspaces
-from meterline.clock import MINUTE, SECOND
-from meterline.errors import Unavailable
+from meterline.base.auth import workspaces
+from meterline.base.clock import MINUTE, SECOND
+from meterline.base.errors import Unavailable
 from meterline_cli.deployment import Deployment
 from tests.support.account import STACK, Account
 

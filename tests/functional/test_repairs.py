@@ -4,8 +4,8 @@ import pytest
 
 from meterline.audit import Audit
 from meterline.audit.run import run
-from meterline.rollup.set_aside import FAILED
-from meterline.storage import Key, Put, Table
+from meterline.base.storage import Key, Put, Table
+from meterline.metering.rollup.set_aside import FAILED
 from tests.support.audits import audit
 from tests.support.client import amounts, event, tiers
 

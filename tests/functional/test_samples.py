@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from meterline.auth import Scope, keys
+from meterline.base.auth import Scope, keys
 from meterline_cli.local.invoke import invoke
 from meterline_cli.local.template import ROOT, template
 from tests.support.samples import succeeded

@@ -6,10 +6,10 @@ from itertools import accumulate
 
 import pytest
 
-from meterline.clock import DAY, HOUR
-from meterline.storage import Delete, Key, Table
-from meterline.usage import level as level_read
-from meterline.values.instants import iso, parse
+from meterline.base.clock import DAY, HOUR
+from meterline.base.storage import Delete, Key, Table
+from meterline.base.values.instants import iso, parse
+from meterline.metering.usage import level as level_read
 from tests.support.audits import audit
 from tests.support.client import amounts, event, group, tiers, where
 from tests.support.inprocess import Crash

@@ -7,11 +7,11 @@ from decimal import Decimal
 import pytest
 import simplejson
 
-from meterline.auth import Caller, Scope, workspaces
-from meterline.deletions.resends import make_way
-from meterline.errors import Unavailable
-from meterline.senders.body import events_in
-from meterline.senders.first_versions import store_first_versions
+from meterline.base.auth import Caller, Scope, workspaces
+from meterline.base.errors import Unavailable
+from meterline.metering.deletions.resends import make_way
+from meterline.metering.senders.body import events_in
+from meterline.metering.senders.first_versions import store_first_versions
 from meterline_cli.local.gateway import HttpRequest
 from tests.support.audits import audit
 from tests.support.client import event

@@ -7,10 +7,10 @@ from itertools import count
 
 import pytest
 
-from meterline.clock import DAY, HOUR, MINUTE, SECOND
-from meterline.errors import Unavailable
-from meterline.rollup import heartbeat, repairs
-from meterline.storage import Delete, Key, Table
+from meterline.base.clock import DAY, HOUR, MINUTE, SECOND
+from meterline.base.errors import Unavailable
+from meterline.base.storage import Delete, Key, Table
+from meterline.metering.rollup import heartbeat, repairs
 from meterline_cli.commands import restore
 from meterline_cli.local.engines import sqlite_engine
 from meterline_cli.local.gateway import Gateway

@@ -9,10 +9,10 @@ from itertools import count
 
 import pytest
 
-from meterline.auth import Scope
-from meterline.clock import SystemClock
-from meterline.credits import alerts
-from meterline.storage import Table
+from meterline.base.auth import Scope
+from meterline.base.clock import SystemClock
+from meterline.base.storage import Table
+from meterline.billing.credits import alerts
 from meterline_cli.local.engines import sqlite_engine
 from tests.support import faults
 from tests.support.audits import audit

@@ -12,13 +12,13 @@ from hypothesis import HealthCheck, Phase, seed, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule, run_state_machine_as_test
 
-from meterline.clock import SECOND
-from meterline.errors import Unavailable
-from meterline.rollup import ledger
-from meterline.series import kept_folds
-from meterline.series.snapshot import Snapshot
-from meterline.series.tail import Tail
-from meterline.values.instants import iso, parse
+from meterline.base.clock import SECOND
+from meterline.base.errors import Unavailable
+from meterline.base.values.instants import iso, parse
+from meterline.metering.rollup import ledger
+from meterline.metering.series import kept_folds
+from meterline.metering.series.snapshot import Snapshot
+from meterline.metering.series.tail import Tail
 from meterline_cli.local.engines import sqlite_engine
 from tests.support.audits import audit
 from tests.support.client import body_of

@@ -10,8 +10,8 @@ from dataclasses import replace
 
 import pytest
 
-from meterline.billing.contracts import Contract
-from meterline.series import kept_folds, sums
+from meterline.billing.rating.contracts import Contract
+from meterline.metering.series import kept_folds, sums
 from meterline_cli.local.engines import sqlite_engine
 from tests.support.inprocess import Harness
 from tests.support.layouts import shrink

@@ -5,11 +5,11 @@ from types import SimpleNamespace
 
 import pytest
 
-from meterline.auth import Caller, workspaces
-from meterline.clock import DAY, HOUR
-from meterline.events.ingest import ingest
-from meterline.events.schema import SentEvent, accept
-from meterline.storage import Delete, Key, Table
+from meterline.base.auth import Caller, workspaces
+from meterline.base.clock import DAY, HOUR
+from meterline.base.storage import Delete, Key, Table
+from meterline.metering.events.ingest import ingest
+from meterline.metering.events.schema import SentEvent, accept
 from meterline_cli.commands import restore
 from meterline_cli.local.engines import sqlite_engine
 from tests.support.audits import audit

@@ -6,13 +6,13 @@ from itertools import count
 
 import pytest
 
-from meterline.auth import Scope, workspaces
-from meterline.catalog import due
-from meterline.clock import DAY, HOUR, MINUTE, SECOND
-from meterline.series import wide
-from meterline.statements import closing
-from meterline.storage import Delete, Key, Put, Table
-from meterline.values.instants import LATEST
+from meterline.base.auth import Scope, workspaces
+from meterline.base.clock import DAY, HOUR, MINUTE, SECOND
+from meterline.base.jobs import reminders as due
+from meterline.base.storage import Delete, Key, Put, Table
+from meterline.base.values.instants import LATEST
+from meterline.billing.statements import closing
+from meterline.metering.series import wide
 from tests.support.audits import audit
 from tests.support.client import event, group, tiers, where
 from tests.support.inprocess import Crash

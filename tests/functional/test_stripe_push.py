@@ -5,10 +5,10 @@ from concurrent.futures import ThreadPoolExecutor
 import httpx
 import pytest
 
-from meterline.auth import Scope
-from meterline.clock import DAY, HOUR, SECOND
-from meterline.storage import Delete, Key, Table
-from meterline.values.instants import parse
+from meterline.base.auth import Scope
+from meterline.base.clock import DAY, HOUR, SECOND
+from meterline.base.storage import Delete, Key, Table
+from meterline.base.values.instants import parse
 from meterline_cli.invoicing import pushing
 from meterline_cli.invoicing.closing import NotClosed, close_each
 from meterline_cli.invoicing.reading import Selection, oldest_first

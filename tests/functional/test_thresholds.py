@@ -1,7 +1,7 @@
 import pytest
 
-from meterline.clock import DAY
-from meterline.storage import Delete, Key, Table
+from meterline.base.clock import DAY
+from meterline.base.storage import Delete, Key, Table
 from tests.support.audits import audit
 from tests.support.client import event, where
 

@@ -4,11 +4,11 @@ import json
 
 import pytest
 
-from meterline.clock import HOUR, MINUTE, SECOND
-from meterline.errors import Unavailable
-from meterline.runtime import Runtime
-from meterline.storage import Key, Put, Table
-from meterline.storage.dynamodb import DynamoStore
+from meterline.base.clock import HOUR, MINUTE, SECOND
+from meterline.base.errors import Unavailable
+from meterline.base.runtime import Runtime
+from meterline.base.storage import Key, Put, Table
+from meterline.base.storage.dynamodb import DynamoStore
 from meterline_cli.local.gateway import Gateway, HttpRequest
 from tests.support import faults
 from tests.support.account import Account

@@ -4,12 +4,12 @@ from decimal import Decimal
 
 import pytest
 
-from meterline.clock import SECOND
-from meterline.meters import groups
-from meterline.series import Series, kept_folds
-from meterline.series.tallies import Bucket
-from meterline.storage import EXPIRES, Delete, Key, Table
-from meterline.storage.store import chunks
+from meterline.base.clock import SECOND
+from meterline.base.storage import EXPIRES, Delete, Key, Table
+from meterline.base.storage.store import chunks
+from meterline.metering.meters import groups
+from meterline.metering.series import Series, kept_folds
+from meterline.metering.series.tallies import Bucket
 from tests.support.audits import audit
 from tests.support.client import EVER, amounts, event, group, tiers, where
 from tests.support.layouts import shrink_folds

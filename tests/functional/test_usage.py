@@ -3,7 +3,7 @@ from decimal import Decimal
 
 import pytest
 
-from meterline.values.instants import iso, parse
+from meterline.base.values.instants import iso, parse
 from tests.support.client import event, tiers, where
 
 

@@ -3,8 +3,8 @@ from itertools import count
 
 import pytest
 
-from meterline.clock import HOUR, MINUTE, SECOND
-from meterline.runtime import Answer
+from meterline.base.clock import HOUR, MINUTE, SECOND
+from meterline.base.runtime import Answer
 from tests.support.client import amounts, event, tiers
 from tests.support.inprocess import Crash
 

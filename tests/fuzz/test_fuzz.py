@@ -6,7 +6,7 @@ from tests.support.processes import Server
 
 # A generated endpoint could have any URL, so this server is left without the means to call one.
 OFFLINE = """
-from meterline.webhooks.sender import Answer, Sender
+from meterline.base.webhooks.sender import Answer, Sender
 from meterline_cli.main import main
 Sender.__call__ = lambda *_: Answer(error="Not sent")
 main()

@@ -9,8 +9,8 @@ from decimal import Decimal
 import httpx
 import pytest
 
-from meterline.auth import Scope, keys, workspaces
-from meterline.clock import SystemClock
+from meterline.base.auth import Scope, keys, workspaces
+from meterline.base.clock import SystemClock
 from meterline_cli.local.engines import folder_engine
 from tests.support.client import event, eventually, where
 from tests.support.processes import Server, connect, meterline, signed_in

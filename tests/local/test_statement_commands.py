@@ -8,7 +8,7 @@ from datetime import datetime, timedelta
 
 import pytest
 
-from meterline.clock import SystemClock
+from meterline.base.clock import SystemClock
 from meterline_cli.files.whole_file import whole_csv
 from tests.support.client import event, eventually, tiers
 from tests.support.fake_stripe import KEY, FakeStripe

@@ -5,7 +5,7 @@ from collections import defaultdict
 from dataclasses import replace
 from itertools import count
 
-from meterline.clock import DAY, HOUR, MINUTE, SECOND
+from meterline.base.clock import DAY, HOUR, MINUTE, SECOND
 from tests.race import checks
 from tests.race.cluster import SKEW
 from tests.race.world import END, SPENT_ON, START, body

@@ -7,9 +7,9 @@ from decimal import Decimal
 from fractions import Fraction
 from itertools import pairwise
 
-from meterline.clock import DAY, MINUTE
-from meterline.rollup.set_aside import FAILED
-from meterline.values.instants import iso, parse
+from meterline.base.clock import DAY, MINUTE
+from meterline.base.values.instants import iso, parse
+from meterline.metering.rollup.set_aside import FAILED
 from tests.race.world import CREDITS, END, INNER, LOW_CREDITS, PERIOD, PERIODS, SEAT_PRICE, START, TIERS
 from tests.support.audits import audit
 from tests.support.naive.prices import rounded, unit_cost

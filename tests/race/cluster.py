@@ -11,10 +11,10 @@ from functools import partial
 
 import httpx
 
-from meterline.auth import Scope, keys, workspaces
-from meterline.clock import SECOND
-from meterline.rollup import upgrade
-from meterline.values.instants import parse
+from meterline.base.auth import Scope, keys, workspaces
+from meterline.base.clock import SECOND
+from meterline.base.values.instants import parse
+from meterline.metering.rollup import upgrade
 from meterline_cli.local.engines import dynamodb_engine
 from meterline_cli.local.gateway import HttpRequest
 from meterline_cli.local.template import template

@@ -14,9 +14,9 @@ from dataclasses import dataclass
 import boto3
 from botocore.exceptions import ReadTimeoutError
 
-from meterline.clock import SystemClock
-from meterline.runtime import Runtime, collect_garbage_less_often
-from meterline.storage import dynamodb
+from meterline.base.clock import SystemClock
+from meterline.base.runtime import Runtime, collect_garbage_less_often
+from meterline.base.storage import dynamodb
 from meterline_cli.local.gateway import Gateway
 from meterline_cli.local.invoke import invoke
 from meterline_cli.local.template import template

@@ -7,9 +7,9 @@ from functools import partial
 
 import pytest
 
-from meterline.auth import workspaces
-from meterline.clock import DAY
-from meterline.values.instants import iso
+from meterline.base.auth import workspaces
+from meterline.base.clock import DAY
+from meterline.base.values.instants import iso
 from tests.race import checks
 from tests.race.callers import Caller, Leaver
 from tests.race.cluster import PROCESSES, WORKSPACE

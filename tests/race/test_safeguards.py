@@ -6,8 +6,8 @@ from functools import partial
 
 import pytest
 
-from meterline.clock import DAY, HOUR
-from meterline.values.instants import parse
+from meterline.base.clock import DAY, HOUR
+from meterline.base.values.instants import parse
 from tests.race import checks
 from tests.race.sandbox import API, Pause
 from tests.race.world import CREDITS, END, NOW, SPENT_ON, START, World

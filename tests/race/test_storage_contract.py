@@ -3,7 +3,7 @@
 import pytest
 from botocore.exceptions import ReadTimeoutError
 
-from meterline.storage import ABSENT, ConditionFailed, Key, Put, Table
+from meterline.base.storage import ABSENT, ConditionFailed, Key, Put, Table
 from meterline_cli.local.engines import dynamodb_engine
 from tests.support.inprocess import FakeClock
 from tests.unit.test_storage_contract import *  # noqa: F403

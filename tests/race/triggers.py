@@ -6,7 +6,7 @@ import time
 import zlib
 from contextlib import suppress
 
-from meterline.clock import SECOND
+from meterline.base.clock import SECOND
 from meterline_cli.local.pumps import _fits
 from tests.race.workers import Killed
 

@@ -3,8 +3,8 @@
 from collections import defaultdict
 from dataclasses import dataclass, field
 
-from meterline.clock import DAY, MINUTE
-from meterline.values.instants import iso, parse
+from meterline.base.clock import DAY, MINUTE
+from meterline.base.values.instants import iso, parse
 from tests.support.client import event, tiers, where
 from tests.support.naive.usage import Usage, Version
 from tests.support.recount import Recount, Sent

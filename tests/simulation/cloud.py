@@ -8,10 +8,10 @@ from functools import partial
 from random import Random
 from types import SimpleNamespace
 
-from meterline.clock import SECOND
-from meterline.errors import Unavailable
-from meterline.storage import Table
-from meterline.storage.dynamodb import THREADS, DynamoStore
+from meterline.base.clock import SECOND
+from meterline.base.errors import Unavailable
+from meterline.base.storage import Table
+from meterline.base.storage.dynamodb import THREADS, DynamoStore
 from meterline_cli.local.engines import Engine
 from meterline_cli.local.pumps import StreamPump
 from meterline_cli.local.template import template

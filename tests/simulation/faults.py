@@ -1,6 +1,6 @@
 """Which faults a schedule has, and when they strike."""
 
-from meterline.clock import MILLISECOND, SECOND
+from meterline.base.clock import MILLISECOND, SECOND
 
 SHARES = {
     "throttling": 0.01,

@@ -7,9 +7,9 @@ from itertools import count, product
 from math import prod
 from random import Random
 
-from meterline.clock import SECOND
-from meterline.storage.items import parts_of
-from meterline.values.instants import iso
+from meterline.base.clock import SECOND
+from meterline.base.storage.items import parts_of
+from meterline.base.values.instants import iso
 from tests.simulation.faults import INDEX_LAG, MAX_SKEW
 from tests.support.audits import audit
 from tests.support.client import amounts, event, tiers

@@ -6,7 +6,7 @@ from functools import partial
 from itertools import permutations
 from math import ceil
 
-from meterline.clock import MINUTE, SECOND
+from meterline.base.clock import MINUTE, SECOND
 from tests.support.money.choices import RECORDS, properties
 from tests.support.money.example import WEIGHTS, Example
 from tests.support.money.world import as_event

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 from greenlet import getcurrent, greenlet
 
-from meterline.clock import MILLISECOND, SECOND
-from meterline.values.instants import parse
+from meterline.base.clock import MILLISECOND, SECOND
+from meterline.base.values.instants import parse
 from tests.support.inprocess import Crash
 
 TURN = MILLISECOND // 2

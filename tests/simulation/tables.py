@@ -5,8 +5,8 @@ import zlib
 from collections import defaultdict
 from itertools import count, takewhile
 
-from meterline.clock import SECOND
-from meterline.storage import EXPIRES, INDEX
+from meterline.base.clock import SECOND
+from meterline.base.storage import EXPIRES, INDEX
 
 
 class Shard:

@@ -1,6 +1,6 @@
 from collections import Counter
 
-from meterline.clock import SECOND
+from meterline.base.clock import SECOND
 from tests.simulation.cloud import Cloud, run_deliveries_as_actors
 from tests.support.client import event
 

@@ -12,8 +12,8 @@ from contextlib import nullcontext
 
 import pytest
 
-from meterline.rollup.set_aside import FAILED
-from meterline.thresholds.watcher import ThresholdWatcher
+from meterline.metering.rollup.set_aside import FAILED
+from meterline.metering.thresholds.watcher import ThresholdWatcher
 from meterline_cli.local import gateway
 from tests.simulation import branches, faults, metering
 from tests.simulation.cloud import Cloud, run_deliveries_as_actors

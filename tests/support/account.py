@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 from typer.testing import CliRunner
 
-from meterline.clock import SECOND
+from meterline.base.clock import SECOND
 from meterline_cli.main import COMMANDS, app_with
 from tests.support.faults import aws_error
 

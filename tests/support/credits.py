@@ -1,9 +1,9 @@
 """A customer with a balance of a credit product that draws on the sum of `v`."""
 
-from meterline.auth import Caller
-from meterline.credits.spend import spend
-from meterline.errors import ApiError
-from meterline.events.schema import SentEvent, accept
+from meterline.base.auth import Caller
+from meterline.base.errors import ApiError
+from meterline.billing.credits.spend import spend
+from meterline.metering.events.schema import SentEvent, accept
 from tests.support.client import event
 
 NOW = "2025-06-15T12:00:00Z"

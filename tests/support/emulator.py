@@ -14,7 +14,7 @@ import boto3
 import yaml
 from botocore.config import Config
 
-from meterline.storage import partition
+from meterline.base.storage import partition
 from tests.support.processes import ROOT, connect, meterline
 
 TOOLS = ROOT / ".tools"

@@ -4,7 +4,7 @@ import json
 import threading
 from urllib.parse import parse_qsl, urlsplit
 
-from meterline.clock import DAY, SECOND
+from meterline.base.clock import DAY, SECOND
 from tests.support.loopback import Loopback, QuietHandler
 
 KEY = "sk_live_dummy"

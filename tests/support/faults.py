@@ -6,7 +6,7 @@ from collections import Counter
 
 from botocore.exceptions import ClientError, ReadTimeoutError
 
-from meterline.clock import SECOND
+from meterline.base.clock import SECOND
 
 WRITES = {"put_item", "update_item", "delete_item", "transact_write_items"}
 

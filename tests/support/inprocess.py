@@ -5,10 +5,10 @@ from dataclasses import replace
 import httpx
 import simplejson
 
-from meterline.auth import Scope, keys, workspaces
-from meterline.runtime import Answer
-from meterline.storage import Store
-from meterline.values.instants import parse
+from meterline.base.auth import Scope, keys, workspaces
+from meterline.base.runtime import Answer
+from meterline.base.storage import Store
+from meterline.base.values.instants import parse
 from meterline_cli.local.gateway import HttpRequest
 from meterline_cli.local.invoke import invoke
 from meterline_cli.local.stack import LocalStack

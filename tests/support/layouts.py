@@ -4,10 +4,10 @@ import base64
 import random
 from collections import Counter
 
-from meterline.rollup import backfill, refine, upgrade
-from meterline.series import Grain, pages, tail, wide, wide_everyone
-from meterline.storage import Delete, Put
-from meterline.storage.formats import SWITCH
+from meterline.base.storage import Delete, Put
+from meterline.base.storage.formats import SWITCH
+from meterline.metering.rollup import backfill, refine, upgrade
+from meterline.metering.series import Grain, pages, tail, wide, wide_everyone
 
 
 def shrink(monkeypatch, tail_rows=2):

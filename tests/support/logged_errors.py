@@ -9,7 +9,7 @@ import os
 from contextlib import contextmanager
 from pathlib import Path
 
-from meterline.telemetry import logger
+from meterline.base.telemetry import logger
 
 _TRACEBACK = "Traceback (most recent call last)"
 _followed = []

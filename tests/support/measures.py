@@ -1,7 +1,7 @@
 """For tests of distinct values."""
 
-from meterline.meters.groups import Groups
-from meterline.storage import Table
+from meterline.base.storage import Table
+from meterline.metering.meters.groups import Groups
 from tests.support.client import event
 
 MAY = {"start_date": "2025-05-01", "end_date": "2025-06-01"}

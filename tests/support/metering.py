@@ -4,7 +4,7 @@ from collections import Counter
 from decimal import Decimal
 from itertools import pairwise, product
 
-from meterline.values.instants import iso, parse
+from meterline.base.values.instants import iso, parse
 from tests.support.client import event, where
 from tests.support.layouts import allow_format_2
 from tests.support.recount import EXPRESSION, Recount, measured

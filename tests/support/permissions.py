@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from meterline.storage import Check, Delete, Put
+from meterline.base.storage import Check, Delete, Put
 from meterline_cli.local.invoke import invoke
 from meterline_cli.local.template import template
 

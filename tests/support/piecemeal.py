@@ -3,8 +3,8 @@
 import random
 from dataclasses import replace
 
-from meterline.errors import Unavailable
-from meterline.storage import Check, ConditionFailed
+from meterline.base.errors import Unavailable
+from meterline.base.storage import Check, ConditionFailed
 from tests.support.inprocess import HookedStore
 
 

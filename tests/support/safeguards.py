@@ -3,11 +3,11 @@
 from dataclasses import replace
 from unittest.mock import patch
 
-from meterline.credits.stored import guard_key
-from meterline.series import Series
-from meterline.series.snapshot import Snapshot
-from meterline.storage import Table, partition, wire
-from meterline.storage.items import parts_of
+from meterline.base.storage import Table, partition, wire
+from meterline.base.storage.items import parts_of
+from meterline.billing.credits.stored import guard_key
+from meterline.metering.series import Series
+from meterline.metering.series.snapshot import Snapshot
 
 TAIL = Series("", "", "").tail_key.sk
 

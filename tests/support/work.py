@@ -4,8 +4,8 @@ import threading
 import time
 from collections import Counter
 
-from meterline.storage import Put
-from meterline.storage.items import size_of
+from meterline.base.storage import Put
+from meterline.base.storage.items import size_of
 from meterline_cli.local.engines import sqlite_engine
 from tests.support.inprocess import FakeClock, Harness, HookedStore
 

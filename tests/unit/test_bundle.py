@@ -2,7 +2,7 @@ from graphlib import CycleError
 
 import pytest
 
-from meterline.http.bundle import bundle
+from meterline.base.http.bundle import bundle
 
 
 def test_a_module_comes_once_and_before_those_that_import_it():

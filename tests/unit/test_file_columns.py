@@ -4,7 +4,7 @@ from decimal import Decimal
 
 import pytest
 
-from meterline.errors import Invalid
+from meterline.base.errors import Invalid
 from tests.support.files import Reader, full_width
 
 START = '{"id":"1","timestamp":"2025-01-15",'

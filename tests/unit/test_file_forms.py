@@ -8,7 +8,7 @@ import simplejson
 from hypothesis import given, seed, settings
 from hypothesis import strategies as st
 
-from meterline.errors import Invalid
+from meterline.base.errors import Invalid
 from meterline_cli.files.cells import cell_for
 from meterline_cli.files.columns import Column
 from tests.support.client import event

@@ -2,8 +2,8 @@
 
 import pytest
 
-from meterline.errors import Invalid
-from meterline.values.instants import parse
+from meterline.base.errors import Invalid
+from meterline.base.values.instants import parse
 from tests.support.files import Reader, full_width
 
 

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, seed, settings
 from hypothesis import strategies as st
 
-from meterline.errors import Invalid
+from meterline.base.errors import Invalid
 from meterline_cli.files import json_array
 from meterline_cli.files.source import Source
 from tests.support.files import Reader

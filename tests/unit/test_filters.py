@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from meterline.meters.filters import Where
+from meterline.metering.meters.filters import Where
 from tests.support.client import where
 
 

@@ -1,8 +1,8 @@
 import pytest
 
-from meterline.errors import Refused
-from meterline.values.calendar import calendar_period
-from meterline.values.instants import iso, parse
+from meterline.base.errors import Refused
+from meterline.base.values.calendar import calendar_period
+from meterline.base.values.instants import iso, parse
 
 
 @pytest.mark.parametrize(

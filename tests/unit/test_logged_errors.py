@@ -8,10 +8,10 @@ from tests.support.processes import ROOT
 CASES = """
 import subprocess, sys
 import pytest
-from meterline.telemetry import log_failure, logger
+from meterline.base.telemetry import log_failure, logger
 from tests.support.logged_errors import follow
 
-LOG = "from meterline.telemetry import log_failure; log_failure('Lost', KeyError())"
+LOG = "from meterline.base.telemetry import log_failure; log_failure('Lost', KeyError())"
 
 def elsewhere(code, folder):
     with open(folder / "log", "w") as log:

@@ -2,8 +2,8 @@ from decimal import Decimal
 
 import pytest
 
-from meterline.errors import Refused
-from meterline.values.nesting import MAX_DEPTH, flattened
+from meterline.base.errors import Refused
+from meterline.base.values.nesting import MAX_DEPTH, flattened
 
 
 def nested(depth):

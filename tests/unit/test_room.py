@@ -5,11 +5,11 @@ import weakref
 
 import pytest
 
-from meterline.events import Content
-from meterline.meters import Meter
-from meterline.meters.groups import Groups, Measure
-from meterline.storage import room
-from meterline.storage.room import SHARE, make_room
+from meterline.base.storage import room
+from meterline.base.storage.room import SHARE, make_room
+from meterline.metering.events import Content
+from meterline.metering.meters import Meter
+from meterline.metering.meters.groups import Groups, Measure
 from meterline_cli.local.engines import sqlite_engine
 from tests.support.inprocess import FakeClock
 

@@ -7,7 +7,7 @@ import time
 import pytest
 import trustme
 
-from meterline.webhooks.sender import MAX_REPLY_BYTES, Sender
+from meterline.base.webhooks.sender import MAX_REPLY_BYTES, Sender
 from tests.support.receiver import Receiver
 
 PUBLIC = "93.184.216.34"

@@ -4,8 +4,8 @@ import json
 
 import pytest
 
-from meterline.errors import Unavailable
-from meterline.storage import (
+from meterline.base.errors import Unavailable
+from meterline.base.storage import (
     ABSENT,
     Check,
     Clause,
@@ -20,7 +20,7 @@ from meterline.storage import (
     partition,
     wire,
 )
-from meterline.storage.items import parts_of
+from meterline.base.storage.items import parts_of
 
 VALUES = {
     "empty": {"text": "", "integer": 0, "bytes": b""},

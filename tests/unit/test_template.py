@@ -2,10 +2,10 @@
 
 import pytest
 
-from meterline.clock import SECOND
-from meterline.runtime import RESERVE
-from meterline.series import kept_folds
-from meterline.storage import dynamodb
+from meterline.base.clock import SECOND
+from meterline.base.runtime import RESERVE
+from meterline.base.storage import dynamodb
+from meterline.metering.series import kept_folds
 from meterline_cli.local.gateway import HttpRequest
 from meterline_cli.local.invoke import invoke
 from meterline_cli.local.template import template

@@ -7,9 +7,9 @@ import typer
 
 from meterline.audit import Audit, Finding
 from meterline.audit.run import run
-from meterline.clock import SECOND
-from meterline.storage import Table
-from meterline.webhooks.requeue import requeue_overdue
+from meterline.base.clock import SECOND
+from meterline.base.storage import Table
+from meterline.base.webhooks.requeue import requeue_overdue
 from meterline_cli.output import counted, printable, progress_bar
 from meterline_cli.targets import Data, Endpoint, Stack, open_target
 

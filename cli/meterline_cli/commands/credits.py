@@ -6,9 +6,9 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from meterline.errors import Invalid, NotFound, quoted
-from meterline.values import exact_json
-from meterline.values.numbers import numeric
+from meterline.base.errors import Invalid, NotFound, quoted
+from meterline.base.values import exact_json
+from meterline.base.values.numbers import numeric
 from meterline_cli.dates import Timezone, instant, iso_or_none, zone_name
 from meterline_cli.output import in_zone, note, print_json, print_table, printable
 from meterline_cli.remote import DEFAULT_URL, Remote, Url, segment

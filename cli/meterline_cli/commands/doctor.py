@@ -9,8 +9,8 @@ from typing import Annotated
 import httpx
 import typer
 
-from meterline.clock import SECOND
-from meterline.errors import Invalid
+from meterline.base.clock import SECOND
+from meterline.base.errors import Invalid
 from meterline_cli.deployment import Deployment
 from meterline_cli.doctor import Result, Status
 from meterline_cli.doctor.run import run

@@ -10,8 +10,8 @@ from typing import Annotated, Any
 
 import typer
 
-from meterline.auth import DEFAULT_MAX_PROPERTIES, HIGHEST_MAX_PROPERTIES
-from meterline.errors import ApiError, Invalid
+from meterline.base.auth import DEFAULT_MAX_PROPERTIES, HIGHEST_MAX_PROPERTIES
+from meterline.base.errors import ApiError, Invalid
 from meterline_cli.dates import Timezone, zone_name
 from meterline_cli.files.options import DateOrder, DecimalMark, Options, names_in
 from meterline_cli.files.reading import Reading

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from meterline.auth import Scope, keys, workspaces
+from meterline.base.auth import Scope, keys, workspaces
 from meterline_cli.output import note, print_table
 from meterline_cli.targets import Data, Endpoint, Stack, open_target
 

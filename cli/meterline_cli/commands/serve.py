@@ -6,12 +6,12 @@ from urllib.parse import quote
 
 import typer
 
-from meterline.auth import Scope, keys, workspaces
-from meterline.clock import SystemClock
-from meterline.errors import Invalid
-from meterline.storage import Store
-from meterline.values import exact_json
-from meterline.values.instants import iso
+from meterline.base.auth import Scope, keys, workspaces
+from meterline.base.clock import SystemClock
+from meterline.base.errors import Invalid
+from meterline.base.storage import Store
+from meterline.base.values import exact_json
+from meterline.base.values.instants import iso
 from meterline_cli.local import demo as demo_data
 from meterline_cli.local.engines import dynamodb_engine, folder_engine
 from meterline_cli.local.server import HOST, listen

@@ -8,9 +8,9 @@ from typing import Annotated, Literal
 
 import typer
 
-from meterline.clock import SystemClock
-from meterline.errors import Invalid
-from meterline.statements.schema import Statement
+from meterline.base.clock import SystemClock
+from meterline.base.errors import Invalid
+from meterline.billing.statements.schema import Statement
 from meterline_cli.dates import End, Start, Timezone, date_range, instant, zone_name
 from meterline_cli.files.whole_file import whole_csv
 from meterline_cli.invoicing import rows

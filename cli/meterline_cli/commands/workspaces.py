@@ -5,10 +5,10 @@ from typing import Annotated
 
 import typer
 
-from meterline.auth import DEFAULT_MAX_PROPERTIES, HIGHEST_MAX_PROPERTIES, PersonalData, workspaces
-from meterline.auth.workspaces import Workspace, burst_for
-from meterline.clock import DAY, HOUR, MINUTE, SECOND
-from meterline.errors import Invalid
+from meterline.base.auth import DEFAULT_MAX_PROPERTIES, HIGHEST_MAX_PROPERTIES, PersonalData, workspaces
+from meterline.base.auth.workspaces import Workspace, burst_for
+from meterline.base.clock import DAY, HOUR, MINUTE, SECOND
+from meterline.base.errors import Invalid
 from meterline_cli.output import print_table
 from meterline_cli.targets import Data, Endpoint, Stack, open_target
 

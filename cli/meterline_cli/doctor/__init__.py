@@ -6,7 +6,7 @@ from enum import StrEnum
 
 from botocore.exceptions import BotoCoreError, ClientError
 
-from meterline.errors import ApiError
+from meterline.base.errors import ApiError
 
 AWS_TROUBLE = (ApiError, BotoCoreError, ClientError)
 """What keeps a check from being made, such as a permission that the user lacks."""

@@ -1,8 +1,8 @@
 """What the stack has itself noticed of its stream."""
 
-from meterline.clock import MINUTE, SECOND
-from meterline.rollup.heartbeat import Pulse
-from meterline.rollup.repairs import needs_audit
+from meterline.base.clock import MINUTE, SECOND
+from meterline.metering.rollup.heartbeat import Pulse
+from meterline.metering.rollup.repairs import needs_audit
 from meterline_cli.deployment import Deployment
 from meterline_cli.doctor import Result, failed, not_checked, passed
 from meterline_cli.doctor.triggers import log_of

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import httpx
 
-from meterline.clock import DAY, SECOND
-from meterline.values.ids import new_id
-from meterline.values.instants import iso
+from meterline.base.clock import DAY, SECOND
+from meterline.base.values.ids import new_id
+from meterline.base.values.instants import iso
 from meterline_cli.deployment import Deployment
 from meterline_cli.doctor import Result, failed, not_checked, passed
 from meterline_cli.doctor.replies import Reply, ask

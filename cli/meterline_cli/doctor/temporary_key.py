@@ -1,9 +1,9 @@
 """A key for one run, in the doctor's own workspace. Its secret is never shown or stored."""
 
-from meterline.auth import Scope, keys, workspaces
-from meterline.clock import HOUR
-from meterline.values.ids import new_id
-from meterline.values.instants import parse
+from meterline.base.auth import Scope, keys, workspaces
+from meterline.base.clock import HOUR
+from meterline.base.values.ids import new_id
+from meterline.base.values.instants import parse
 from meterline_cli.deployment import Deployment
 from meterline_cli.doctor import AWS_TROUBLE, Result, failed, passed
 

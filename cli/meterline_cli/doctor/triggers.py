@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from meterline.clock import MINUTE
-from meterline.values.instants import to_datetime
+from meterline.base.clock import MINUTE
+from meterline.base.values.instants import to_datetime
 from meterline_cli.deployment import Deployment
 from meterline_cli.doctor import Result, failed, not_checked, passed
 from meterline_cli.local.template import template

@@ -6,10 +6,10 @@ would otherwise be read as something else: a formula, a number, a missing value.
 
 from decimal import Decimal
 
-from meterline.errors import Refused
-from meterline.values import exact_json
-from meterline.values.fields import Scalar, scalar_or_array
-from meterline.values.numbers import plain
+from meterline.base.errors import Refused
+from meterline.base.values import exact_json
+from meterline.base.values.fields import Scalar, scalar_or_array
+from meterline.base.values.numbers import plain
 from meterline_cli.files.amounts import NUMBER_LIKE, amount_in, is_blank_amount, with_minus
 
 MISSING = frozenset({"", "null", "\\n"})

@@ -4,10 +4,10 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from meterline.auth import HIGHEST_MAX_PROPERTIES, Caller
-from meterline.events import Incoming
-from meterline.events.schema import SentEvent, accept
-from meterline.values.fields import as_invalid
+from meterline.base.auth import HIGHEST_MAX_PROPERTIES, Caller
+from meterline.base.values.fields import as_invalid
+from meterline.metering.events import Incoming
+from meterline.metering.events.schema import SentEvent, accept
 
 FileEvent = dict[str, Any]
 """An event as the API takes it."""

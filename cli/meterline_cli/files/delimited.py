@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
 
-from meterline.errors import Invalid
+from meterline.base.errors import Invalid
 from meterline_cli.files.rows import RECORD_PREFIX, FileRow, Rows, folded, has_columns
 from meterline_cli.files.source import MAX_LINE, Source
 

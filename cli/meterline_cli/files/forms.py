@@ -3,7 +3,7 @@
 import re
 from itertools import islice
 
-from meterline.errors import Invalid, quoted
+from meterline.base.errors import Invalid, quoted
 from meterline_cli.files.delimited import Delimited, find_delimiter, find_header, widest_row
 from meterline_cli.files.json_rows import JsonArray, JsonLines
 from meterline_cli.files.options import Options

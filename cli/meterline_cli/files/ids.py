@@ -8,7 +8,7 @@ import sqlite3
 import weakref
 from collections.abc import Sequence
 
-from meterline.values.fields import MAX_IDENTIFIER_BYTES
+from meterline.base.values.fields import MAX_IDENTIFIER_BYTES
 from meterline_cli.files.rows import FileRow
 
 

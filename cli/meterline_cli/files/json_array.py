@@ -4,7 +4,7 @@ import json
 import re
 from collections.abc import Iterator
 
-from meterline.errors import Invalid
+from meterline.base.errors import Invalid
 from meterline_cli.files.source import MAX_LINE
 
 # Files that were joined hold byte-order marks in the middle, and DOS ends a file with Ctrl-Z.

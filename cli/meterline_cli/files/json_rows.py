@@ -3,9 +3,9 @@
 import json
 from collections.abc import Iterator
 
-from meterline.errors import Refused, quoted
-from meterline.values import exact_json
-from meterline.values.nesting import leaves
+from meterline.base.errors import Refused, quoted
+from meterline.base.values import exact_json
+from meterline.base.values.nesting import leaves
 from meterline_cli.files.json_array import items_in
 from meterline_cli.files.rows import RECORD_PREFIX, FileRow, Rows
 from meterline_cli.files.source import Source

@@ -3,8 +3,8 @@
 from collections.abc import Collection
 from decimal import Decimal
 
-from meterline.errors import Invalid, quoted
-from meterline.values.numbers import numeric
+from meterline.base.errors import Invalid, quoted
+from meterline.base.values.numbers import numeric
 from meterline_cli.files.layout import Layout, no_such_column
 from meterline_cli.files.options import Options
 from meterline_cli.files.rows import RECORD_PREFIX, FileRow, folded

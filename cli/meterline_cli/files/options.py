@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from meterline.auth import DEFAULT_MAX_PROPERTIES
+from meterline.base.auth import DEFAULT_MAX_PROPERTIES
 
 DecimalMark = Literal["point", "comma"]
 DateOrder = Literal["dmy", "mdy"]

@@ -8,10 +8,10 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from functools import lru_cache
 
-from meterline.clock import SystemClock
-from meterline.errors import Invalid, Refused
-from meterline.events.schema import record_id
-from meterline.values import instants
+from meterline.base.clock import SystemClock
+from meterline.base.errors import Invalid, Refused
+from meterline.base.values import instants
+from meterline.metering.events.schema import record_id
 from meterline_cli.files.checks import FileEvent, checked
 from meterline_cli.files.columns import Column, PlainColumn
 from meterline_cli.files.forms import open_rows

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO, cast
 
-from meterline.errors import Invalid, quoted
+from meterline.base.errors import Invalid, quoted
 
 MAX_LINE = 1024 * 1024
 _CHUNK = 256 * 1024

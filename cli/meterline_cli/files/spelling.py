@@ -4,7 +4,7 @@ import re
 from decimal import Decimal
 from typing import Literal
 
-from meterline.values.numbers import numeric
+from meterline.base.values.numbers import numeric
 from meterline_cli.files.amounts import amount_in, in_ascii_digits
 from meterline_cli.files.options import DecimalMark
 

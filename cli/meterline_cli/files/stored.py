@@ -7,10 +7,10 @@ what is stored can tell a file from another that has the same cells under other 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Sequence
 
-from meterline.errors import Invalid, quoted
-from meterline.events.personal import masked
-from meterline.events.schema import record_id
-from meterline.values import exact_json, instants
+from meterline.base.errors import Invalid, quoted
+from meterline.base.values import exact_json, instants
+from meterline.metering.events.personal import masked
+from meterline.metering.events.schema import record_id
 from meterline_cli.files.checks import FileEvent
 from meterline_cli.files.rows import RECORD_PREFIX, folded
 from meterline_cli.files.samples import Sample

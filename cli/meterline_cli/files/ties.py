@@ -11,8 +11,8 @@ from collections.abc import Iterator
 from itertools import groupby
 from operator import itemgetter
 
-from meterline.clock import SECOND
-from meterline.values.instants import EARLIEST
+from meterline.base.clock import SECOND
+from meterline.base.values.instants import EARLIEST
 from meterline_cli.files.ids import digest, scratch_database
 
 

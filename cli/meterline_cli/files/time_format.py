@@ -3,7 +3,7 @@
 import re
 from datetime import datetime
 
-from meterline.errors import Invalid, Refused, quoted
+from meterline.base.errors import Invalid, Refused, quoted
 
 _CODES = frozenset("aAbBdfHIjmMpSyYzZ%")
 _CODE = re.compile(r"%(.?)", re.DOTALL)

@@ -5,9 +5,9 @@ import re
 from contextlib import suppress
 from decimal import Decimal
 
-from meterline.errors import Invalid, Refused, quoted
-from meterline.values import instants
-from meterline.values.numbers import EXACT, numeric
+from meterline.base.errors import Invalid, Refused, quoted
+from meterline.base.values import instants
+from meterline.base.values.numbers import EXACT, numeric
 from meterline_cli.files.amounts import in_ascii_digits
 from meterline_cli.files.options import DateOrder, Options
 from meterline_cli.files.time_format import TimeFormat

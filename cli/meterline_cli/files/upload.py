@@ -6,11 +6,11 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Self
 
-from meterline.clock import SystemClock
-from meterline.errors import Invalid
-from meterline.events.batch import MAX_EVENTS
-from meterline.http.body import MAX_BODY_BYTES
-from meterline.values import exact_json
+from meterline.base.clock import SystemClock
+from meterline.base.errors import Invalid
+from meterline.base.http.body import MAX_BODY_BYTES
+from meterline.base.values import exact_json
+from meterline.metering.events.batch import MAX_EVENTS
 from meterline_cli.files.cells import cell_for
 from meterline_cli.files.checks import FileEvent, checked
 from meterline_cli.files.pace import Pace

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 
-from meterline.errors import quoted
+from meterline.base.errors import quoted
 from meterline_cli.files.rows import FileRow, Rows
 from meterline_cli.files.source import Source
 

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TextIO
 
-from meterline.errors import Invalid
+from meterline.base.errors import Invalid
 from meterline_cli.output import data_output
 
 

@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from meterline.clock import SECOND, Clock
-from meterline.statements.schema import Closed, Statement
-from meterline.values import exact_json
+from meterline.base.clock import SECOND, Clock
+from meterline.base.values import exact_json
+from meterline.billing.statements.schema import Closed, Statement
 from meterline_cli.dates import iso_or_none
 from meterline_cli.remote import BUSY, Failed, Remote, segment
 

@@ -2,7 +2,7 @@
 
 from functools import lru_cache
 
-from meterline.catalog.customers import Customer
+from meterline.metering.customers.repository import Customer
 from meterline_cli.remote import Failed, Remote, segment
 
 

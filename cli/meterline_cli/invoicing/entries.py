@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from meterline.billing.charges import ChargeLine
-from meterline.prices.formula import tax_on
-from meterline.statements.schema import Adjustment, Statement
+from meterline.billing.prices.formula import tax_on
+from meterline.billing.rating.charges import ChargeLine
+from meterline.billing.statements.schema import Adjustment, Statement
 
 
 @dataclass(frozen=True)

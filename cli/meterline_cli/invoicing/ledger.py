@@ -1,7 +1,7 @@
 """The record, kept by Meterline, of what has been sent of one statement."""
 
-from meterline.statements.pushes import Destination, Push, PushChange, Pushes, State
-from meterline.values import exact_json
+from meterline.base.values import exact_json
+from meterline.billing.statements.pushes import Destination, Push, PushChange, Pushes, State
 from meterline_cli.remote import Failed, Remote, segment
 
 

@@ -4,10 +4,10 @@ import re
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-from meterline.clock import Clock
-from meterline.errors import Refused, quoted
-from meterline.statements.schema import Statement
-from meterline.values.instants import parse
+from meterline.base.clock import Clock
+from meterline.base.errors import Refused, quoted
+from meterline.base.values.instants import parse
+from meterline.billing.statements.schema import Statement
 from meterline_cli.invoicing.customers import Customers
 from meterline_cli.invoicing.ledger import Ledger, Overtaken
 from meterline_cli.invoicing.sending import Sender, Unsettled

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 
-from meterline.statements.schema import Statement
-from meterline.values import exact_json
+from meterline.base.values import exact_json
+from meterline.billing.statements.schema import Statement
 from meterline_cli.dates import iso_or_none
 from meterline_cli.remote import Remote
 

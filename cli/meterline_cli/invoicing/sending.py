@@ -8,9 +8,9 @@ for an hour.
 
 from contextlib import suppress
 
-from meterline.clock import DAY, HOUR, MINUTE, Clock
-from meterline.statements.pushes import Push
-from meterline.values.instants import parse
+from meterline.base.clock import DAY, HOUR, MINUTE, Clock
+from meterline.base.values.instants import parse
+from meterline.billing.statements.pushes import Push
 from meterline_cli.invoicing.ledger import Ledger, Overtaken
 from meterline_cli.invoicing.stripe_account import StripeAccount
 from meterline_cli.invoicing.stripe_errors import Declined, Indeterminate

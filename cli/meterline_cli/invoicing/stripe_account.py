@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 
 import stripe
 
-from meterline.clock import HOUR, SECOND, Clock
-from meterline.statements.pushes import Destination
+from meterline.base.clock import HOUR, SECOND, Clock
+from meterline.billing.statements.pushes import Destination
 from meterline_cli.invoicing.stripe_errors import Declined, Indeterminate, NoSuchCustomer, StripeUnusable
 from meterline_cli.invoicing.stripe_items import Item
 

@@ -1,6 +1,6 @@
 """How a request to Stripe can fail, by what that says about the item. No message holds the key."""
 
-from meterline.errors import ApiError
+from meterline.base.errors import ApiError
 
 
 class Declined(Exception):

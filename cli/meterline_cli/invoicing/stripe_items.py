@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
-from meterline.clock import SECOND
-from meterline.errors import Refused
-from meterline.statements.schema import Statement
-from meterline.values.instants import parse
+from meterline.base.clock import SECOND
+from meterline.base.errors import Refused
+from meterline.base.values.instants import parse
+from meterline.billing.statements.schema import Statement
 from meterline_cli.invoicing.entries import Entry, entries_of
 from meterline_cli.invoicing.rows import major_units
 

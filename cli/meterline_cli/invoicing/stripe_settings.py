@@ -6,7 +6,7 @@ from importlib.util import find_spec
 
 import httpx
 
-from meterline.errors import Invalid
+from meterline.base.errors import Invalid
 
 _LOOPBACK = ("localhost", "127.0.0.1", "::1")
 

@@ -5,14 +5,14 @@ from collections.abc import Callable, Iterator
 from itertools import count
 from typing import Any, TypeVar
 
-from meterline.auth import Caller, Scope, workspaces
-from meterline.clock import DAY, SECOND
-from meterline.errors import ApiError, Unavailable
-from meterline.storage import Key, Put, Table, partition
-from meterline.storage.store import chunks
-from meterline.values import exact_json
-from meterline.values.calendar import calendar_period
-from meterline.values.instants import iso, parse
+from meterline.base.auth import Caller, Scope, workspaces
+from meterline.base.clock import DAY, SECOND
+from meterline.base.errors import ApiError, Unavailable
+from meterline.base.storage import Key, Put, Table, partition
+from meterline.base.storage.store import chunks
+from meterline.base.values import exact_json
+from meterline.base.values.calendar import calendar_period
+from meterline.base.values.instants import iso, parse
 from meterline_cli.local.gateway import HttpRequest
 from meterline_cli.local.stack import LocalStack
 from meterline_cli.output import note

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import boto3
 
-from meterline.clock import Clock
-from meterline.storage import Store, Table, dynamodb
-from meterline.storage.feeds import DynamoFeed, Feed, SqliteFeed
-from meterline.storage.sqlite import SqliteStore
+from meterline.base.clock import Clock
+from meterline.base.storage import Store, Table, dynamodb
+from meterline.base.storage.feeds import DynamoFeed, Feed, SqliteFeed
+from meterline.base.storage.sqlite import SqliteStore
 from meterline_cli.local.scrubbing import Scrubber, ScrubbingFeed
 from meterline_cli.local.template import template
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from typing import Any
 from urllib.parse import parse_qs
 
-from meterline.errors import Unavailable
-from meterline.runtime import Runtime
+from meterline.base.errors import Unavailable
+from meterline.base.runtime import Runtime
 from meterline_cli.local.invoke import invoke
 from meterline_cli.local.template import Endpoint, template
 from meterline_cli.local.throttle import Throttle

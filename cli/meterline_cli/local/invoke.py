@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from meterline.clock import MILLISECOND, SECOND
-from meterline.runtime import Runtime
+from meterline.base.clock import MILLISECOND, SECOND
+from meterline.base.runtime import Runtime
 from meterline_cli.local.template import Function
 
 

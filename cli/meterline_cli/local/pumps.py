@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-from meterline.errors import Unavailable
-from meterline.runtime import Runtime
-from meterline.storage.feeds import Feed
+from meterline.base.errors import Unavailable
+from meterline.base.runtime import Runtime
+from meterline.base.storage.feeds import Feed
 from meterline_cli.local.invoke import invoke
 from meterline_cli.local.template import Trigger
 

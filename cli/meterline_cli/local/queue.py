@@ -3,11 +3,11 @@
 import threading
 from collections.abc import Sequence
 
-from meterline.clock import SECOND
-from meterline.runtime import Runtime
-from meterline.storage import Delete, Item, Key, Put, Query, Store, Table, partition
-from meterline.telemetry import log_failure
-from meterline.values.ids import new_id
+from meterline.base.clock import SECOND
+from meterline.base.runtime import Runtime
+from meterline.base.storage import Delete, Item, Key, Put, Query, Store, Table, partition
+from meterline.base.telemetry import log_failure
+from meterline.base.values.ids import new_id
 from meterline_cli.local.invoke import invoke
 from meterline_cli.local.template import template
 

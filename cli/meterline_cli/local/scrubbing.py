@@ -7,13 +7,13 @@ the mark has been read, nothing holds the deleted values any more, and the files
 import threading
 from collections.abc import Sequence
 
-from meterline.catalog.customers import CUSTOMERS
-from meterline.clock import MINUTE, SECOND
-from meterline.errors import Unavailable
-from meterline.storage import Table, partition
-from meterline.storage.feeds import Record, SqliteFeed
-from meterline.storage.sqlite import SqliteStore
-from meterline.telemetry import log_failure
+from meterline.base.clock import MINUTE, SECOND
+from meterline.base.errors import Unavailable
+from meterline.base.storage import Table, partition
+from meterline.base.storage.feeds import Record, SqliteFeed
+from meterline.base.storage.sqlite import SqliteStore
+from meterline.base.telemetry import log_failure
+from meterline.metering.customers.repository import CUSTOMERS
 
 _REST = 20
 """A rewrite holds up every request, so the next waits this many times as long as the last one took."""

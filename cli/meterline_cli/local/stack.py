@@ -3,9 +3,9 @@
 import threading
 from collections.abc import Callable
 
-from meterline.rollup import upgrade
-from meterline.runtime import Runtime, Send, collect_garbage_less_often
-from meterline.telemetry import log_failure
+from meterline.base.runtime import Runtime, Send, collect_garbage_less_often
+from meterline.base.telemetry import log_failure
+from meterline.metering.rollup import upgrade
 from meterline_cli.local.engines import Engine
 from meterline_cli.local.gateway import Gateway
 from meterline_cli.local.invoke import invoke

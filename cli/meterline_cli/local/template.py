@@ -11,7 +11,7 @@ from typing import Any
 
 import yaml
 
-from meterline.storage import Table
+from meterline.base.storage import Table
 
 _PACKAGE = Path(__file__).parents[1]
 ROOT = _PACKAGE / "bundle" if (_PACKAGE / "bundle").is_dir() else _PACKAGE.parents[1]

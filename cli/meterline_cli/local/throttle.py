@@ -2,9 +2,9 @@
 
 import threading
 
-from meterline.auth import workspaces
-from meterline.clock import SECOND
-from meterline.storage import Store
+from meterline.base.auth import workspaces
+from meterline.base.clock import SECOND
+from meterline.base.storage import Store
 
 
 class Throttle:

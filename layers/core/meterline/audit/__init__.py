@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from meterline.errors import Unavailable
-from meterline.series import Series
-from meterline.storage import Store
+from meterline.base.errors import Unavailable
+from meterline.base.storage import Store
+from meterline.metering.series import Series
 
 UNREADABLE = (KeyError, ValueError, TypeError, ArithmeticError, AttributeError, IndexError)
 """What parsing a damaged item can raise."""

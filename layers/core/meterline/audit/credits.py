@@ -1,16 +1,16 @@
 """Checking what is saved of each balance against the buckets, and that the schedule will look at it."""
 
 from meterline.audit import UNREADABLE, Audit
-from meterline.auth import workspaces
-from meterline.catalog.customers import CUSTOMERS
-from meterline.catalog.due import CREDITS
-from meterline.catalog.products import PRODUCTS
-from meterline.credits.alerts import next_look, review
-from meterline.credits.balances import on_credits
-from meterline.credits.customer import Credits
-from meterline.series.sums import sums_key
-from meterline.storage import Delete
-from meterline.values.instants import LATEST
+from meterline.base.auth import workspaces
+from meterline.base.jobs.reminders import CREDITS
+from meterline.base.storage import Delete
+from meterline.base.values.instants import LATEST
+from meterline.billing.credits.alerts import next_look, review
+from meterline.billing.credits.balances import on_credits
+from meterline.billing.credits.customer import Credits
+from meterline.billing.products.repository import PRODUCTS
+from meterline.metering.customers.repository import CUSTOMERS
+from meterline.metering.series.sums import sums_key
 
 
 def check_credits(audit: Audit) -> None:

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable
 
-from meterline import deletions
 from meterline.audit import Audit
-from meterline.deletions import Match
-from meterline.deletions.steps import is_covered
-from meterline.deletions.wakeups import restart
-from meterline.events import Event
+from meterline.metering import deletions
+from meterline.metering.deletions import Match
+from meterline.metering.deletions.steps import is_covered
+from meterline.metering.deletions.wakeups import restart
+from meterline.metering.events import Event
 
 
 class DeletionCheck:

@@ -1,8 +1,8 @@
 """Making up for lost stream records. An audit covers those that were written before it began."""
 
 from meterline.audit import Audit, Finding
-from meterline.rollup import heartbeat, lag, repairs
-from meterline.rollup.heartbeat import Pulse
+from meterline.metering.rollup import heartbeat, lag, repairs
+from meterline.metering.rollup.heartbeat import Pulse
 
 
 def gather_losses(audit: Audit) -> None:

@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 
 from meterline.audit import UNREADABLE
-from meterline.clock import SECOND
-from meterline.series import Row, Series
-from meterline.series.pages import Page
-from meterline.series.snapshot import Snapshot, Torn, snapshots_of
-from meterline.series.tail import Tail
-from meterline.series.tallies import Head
-from meterline.storage import Item, Store
+from meterline.base.clock import SECOND
+from meterline.base.storage import Item, Store
+from meterline.metering.series import Row, Series
+from meterline.metering.series.pages import Page
+from meterline.metering.series.snapshot import Snapshot, Torn, snapshots_of
+from meterline.metering.series.tail import Tail
+from meterline.metering.series.tallies import Head
 
 _TRIES = 5
 

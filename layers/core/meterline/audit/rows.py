@@ -7,19 +7,19 @@ from functools import partial
 
 from meterline.audit import UNREADABLE, Audit
 from meterline.audit.reading import stored_at
-from meterline.billing.counting import rollup_for
-from meterline.clock import SECOND
-from meterline.errors import Unavailable, quoted
-from meterline.events import Event, Identity, Pricing, event_from
-from meterline.rollup.changes import Change
-from meterline.rollup.commits import open_registry
-from meterline.rollup.lease import Lease
-from meterline.rollup.repairs import intact_since, note_overtaking
-from meterline.rollup.transaction import Transaction
-from meterline.rollup.waves import waves
-from meterline.series import Row, Series, is_newer, place_of
-from meterline.storage import Check, Item, Store, Write, as_read
-from meterline.storage.store import chunks
+from meterline.base.clock import SECOND
+from meterline.base.errors import Unavailable, quoted
+from meterline.base.storage import Check, Item, Store, Write, as_read
+from meterline.base.storage.store import chunks
+from meterline.billing.rating.counting import rollup_for
+from meterline.metering.events import Event, Identity, Pricing, event_from
+from meterline.metering.rollup.changes import Change
+from meterline.metering.rollup.commits import open_registry
+from meterline.metering.rollup.lease import Lease
+from meterline.metering.rollup.repairs import intact_since, note_overtaking
+from meterline.metering.rollup.transaction import Transaction
+from meterline.metering.rollup.waves import waves
+from meterline.metering.series import Row, Series, is_newer, place_of
 
 
 @dataclass(frozen=True)

@@ -13,16 +13,16 @@ from meterline.audit.rows import Place, check_places, readable_event
 from meterline.audit.statements import check_statements
 from meterline.audit.tallies import TallyCheck
 from meterline.audit.wakeups import resume_work
-from meterline.billing import calculations
-from meterline.errors import quoted
-from meterline.events import Event, Identity
-from meterline.rollup import backfill, history
-from meterline.rollup.markers import is_marker
-from meterline.rollup.repairs import is_repair_note, is_sealed, note_damage, seal
-from meterline.rollup.set_aside import FAILED, event_key
-from meterline.series import Row, Series
-from meterline.series.kept_folds import is_kept_fold
-from meterline.storage import ConditionFailed, Delete, Item, Key, Table, as_read
+from meterline.base.errors import quoted
+from meterline.base.storage import ConditionFailed, Delete, Item, Key, Table, as_read
+from meterline.billing.rating import calculations
+from meterline.metering.events import Event, Identity
+from meterline.metering.rollup import backfill, history
+from meterline.metering.rollup.markers import is_marker
+from meterline.metering.rollup.repairs import is_repair_note, is_sealed, note_damage, seal
+from meterline.metering.rollup.set_aside import FAILED, event_key
+from meterline.metering.series import Row, Series
+from meterline.metering.series.kept_folds import is_kept_fold
 
 Progress = Callable[[Table, int], None]
 

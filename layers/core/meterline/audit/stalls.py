@@ -1,13 +1,13 @@
 """Noticing work that nobody takes up. A trigger that has stopped publishes no lag, so the schedule looks."""
 
-from meterline import deletions
-from meterline.clock import HOUR, MINUTE
-from meterline.errors import Unavailable
-from meterline.meters.jobs import JOBS, OWNER
-from meterline.storage import Store
-from meterline.telemetry import count, log_failure, logger
-from meterline.values.ids import made_at
-from meterline.webhooks import outbox
+from meterline.base.clock import HOUR, MINUTE
+from meterline.base.errors import Unavailable
+from meterline.base.storage import Store
+from meterline.base.telemetry import count, log_failure, logger
+from meterline.base.values.ids import made_at
+from meterline.base.webhooks import outbox
+from meterline.metering import deletions
+from meterline.metering.meters.jobs import JOBS, OWNER
 
 _MESSAGE_TIME = 15 * MINUTE
 _JOB_TIME = 6 * HOUR

@@ -7,24 +7,24 @@ import sys
 from collections.abc import Iterable, Sequence
 
 from meterline.audit import Audit, Finding
-from meterline.auth import workspaces
-from meterline.billing.contracts import Contract
-from meterline.billing.rating import Rater
-from meterline.catalog.customers import CUSTOMERS
-from meterline.catalog.due import STATEMENTS
-from meterline.catalog.stored_subscription import SUBSCRIPTIONS, Subscription
-from meterline.meters import Meter
-from meterline.prices.formula import tax_on
-from meterline.series.snapshot import Snapshot
-from meterline.series.totals import Totals
-from meterline.statements import recount, repository
-from meterline.statements.blocks import blocks_of, unchanged_blocks
-from meterline.statements.recount import FINGERPRINTS
-from meterline.statements.schedule import is_enrolled, next_look
-from meterline.statements.schema import Statement
-from meterline.storage import Delete
-from meterline.values.calendar import Span
-from meterline.values.instants import EARLIEST, LATEST, parse
+from meterline.base.auth import workspaces
+from meterline.base.jobs.reminders import STATEMENTS
+from meterline.base.storage import Delete
+from meterline.base.values.calendar import Span
+from meterline.base.values.instants import EARLIEST, LATEST, parse
+from meterline.billing.prices.formula import tax_on
+from meterline.billing.rating.contracts import Contract
+from meterline.billing.rating.rater import Rater
+from meterline.billing.statements import recount, repository
+from meterline.billing.statements.blocks import blocks_of, unchanged_blocks
+from meterline.billing.statements.recount import FINGERPRINTS
+from meterline.billing.statements.schedule import is_enrolled, next_look
+from meterline.billing.statements.schema import Statement
+from meterline.billing.subscriptions.stored import SUBSCRIPTIONS, Subscription
+from meterline.metering.customers.repository import CUSTOMERS
+from meterline.metering.meters import Meter
+from meterline.metering.series.snapshot import Snapshot
+from meterline.metering.series.totals import Totals
 
 
 def check_statements(audit: Audit, began: int) -> None:

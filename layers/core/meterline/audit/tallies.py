@@ -6,19 +6,8 @@ from functools import partial
 
 from meterline.audit import UNREADABLE, Audit
 from meterline.audit.reading import Unverified, readable_tail
-from meterline.clock import DAY, SECOND
-from meterline.meters import EMPTY, Meter
-from meterline.meters.registry import Registry
-from meterline.rollup.backfill import empty_tail
-from meterline.rollup.draft import CLOCK_SKEW
-from meterline.rollup.lease import Lease
-from meterline.rollup.transaction import committing
-from meterline.series import INDEXED_GRAINS, UNBUILT, Grain, Row, Series
-from meterline.series.pages import Page
-from meterline.series.snapshot import Snapshot
-from meterline.series.tail import Tail
-from meterline.series.tallies import Bucket, Head, Tally, new_bucket_version
-from meterline.storage import (
+from meterline.base.clock import DAY, SECOND
+from meterline.base.storage import (
     EXPIRES,
     INDEX,
     MAX_TRANSACTION_ITEMS,
@@ -34,8 +23,19 @@ from meterline.storage import (
     Write,
     as_read,
 )
-from meterline.values.calendar import ALL_TIME, Span
-from meterline.values.instants import iso, stamp
+from meterline.base.values.calendar import ALL_TIME, Span
+from meterline.base.values.instants import iso, stamp
+from meterline.metering.meters import EMPTY, Meter
+from meterline.metering.meters.registry import Registry
+from meterline.metering.rollup.backfill import empty_tail
+from meterline.metering.rollup.draft import CLOCK_SKEW
+from meterline.metering.rollup.lease import Lease
+from meterline.metering.rollup.transaction import committing
+from meterline.metering.series import INDEXED_GRAINS, UNBUILT, Grain, Row, Series
+from meterline.metering.series.pages import Page
+from meterline.metering.series.snapshot import Snapshot
+from meterline.metering.series.tail import Tail
+from meterline.metering.series.tallies import Bucket, Head, Tally, new_bucket_version
 
 _DAMAGED = -1
 """The event count of an item that cannot be read. No recount gives it."""

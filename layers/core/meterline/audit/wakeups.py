@@ -3,15 +3,15 @@
 from contextlib import suppress
 
 from meterline.audit import Audit
-from meterline.auth import workspaces
-from meterline.billing.counting import review_thresholds
-from meterline.catalog.unused_meters import free_all
-from meterline.errors import quoted
-from meterline.meters.jobs import JOBS, OWNER, new_job, save_job
-from meterline.meters.registry import EVENT_TYPES
-from meterline.rollup import backfill
-from meterline.storage import ConditionFailed
-from meterline.webhooks import outbox
+from meterline.base.auth import workspaces
+from meterline.base.errors import quoted
+from meterline.base.storage import ConditionFailed
+from meterline.base.webhooks import outbox
+from meterline.billing.rating.counting import review_thresholds
+from meterline.billing.subscriptions.unused_meters import free_all
+from meterline.metering.meters.jobs import JOBS, OWNER, new_job, save_job
+from meterline.metering.meters.registry import EVENT_TYPES
+from meterline.metering.rollup import backfill
 
 
 def resume_work(audit: Audit) -> None:

@@ -1,1 +1,1 @@
-"""What customers' usage costs: charges, event prices and backtests."""
+"""From usage to money."""

@@ -1,0 +1,1 @@
+"""What knows neither of usage nor of money."""

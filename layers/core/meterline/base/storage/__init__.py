@@ -1,0 +1,46 @@
+"""One item-level interface with two engines, DynamoDB and SQLite. No metering logic lives here."""
+
+from meterline.base.storage.items import (
+    ABSENT,
+    EXPIRES,
+    FORMAT,
+    INDEX,
+    MAX_TRANSACTION_ITEMS,
+    Check,
+    Clause,
+    Condition,
+    Delete,
+    Item,
+    Key,
+    Put,
+    Table,
+    Update,
+    Write,
+    as_read,
+    partition,
+)
+from meterline.base.storage.store import ConditionFailed, Page, Query, Store
+
+__all__ = [
+    "ABSENT",
+    "EXPIRES",
+    "FORMAT",
+    "INDEX",
+    "MAX_TRANSACTION_ITEMS",
+    "Check",
+    "Clause",
+    "Condition",
+    "ConditionFailed",
+    "Delete",
+    "Item",
+    "Key",
+    "Page",
+    "Put",
+    "Query",
+    "Store",
+    "Table",
+    "Update",
+    "Write",
+    "as_read",
+    "partition",
+]

@@ -1,0 +1,62 @@
+"""Bodies of updates, in which only the fields that are given change."""
+
+from decimal import Context, Decimal
+from typing import Any, Generic, TypeVar, get_args
+
+from pydantic import BaseModel, GetCoreSchemaHandler, ValidationError
+from pydantic_core import core_schema
+
+from meterline.base.errors import Refused
+from meterline.base.values.fields import as_invalid
+
+M = TypeVar("M", bound=BaseModel)
+
+_DOUBLE = Context(prec=15, traps=[])
+
+
+def echoes(sent: object, shown: object) -> bool:
+    """Whether a client has sent back what it was shown. It may drop nulls and round long numbers."""
+    return _loosely(sent) == _loosely(shown)
+
+
+def _loosely(value: object) -> object:
+    if isinstance(value, BaseModel):
+        value = value.model_dump(by_alias=True)
+    if isinstance(value, dict):
+        return {name: _loosely(each) for name, each in value.items() if each is not None}
+    if isinstance(value, list | tuple):
+        return [_loosely(each) for each in value]
+    return _DOUBLE.plus(value) if type(value) is int or isinstance(value, Decimal) else value
+
+
+class Changes(Generic[M]):
+    """Some of a model's fields. They are checked together with the ones that stay."""
+
+    def __init__(self, model: type[M], given: dict[str, Any]) -> None:
+        self.model = model
+        self.given = given
+
+    def without_null(self, *names: str) -> "Changes[M]":
+        """For fields in which null is to change nothing."""
+        given = {name: value for name, value in self.given.items() if value is not None or name not in names}
+        return Changes(self.model, given)
+
+    def onto(self, current: BaseModel) -> M:
+        kept = current.model_dump(by_alias=True, include=set(self.model.model_fields))
+        try:
+            return self.model.model_validate({**kept, **self.given})
+        except ValidationError as error:
+            raise as_invalid(error) from None
+
+    @classmethod
+    def __get_pydantic_core_schema__(cls, source: Any, _: GetCoreSchemaHandler) -> core_schema.CoreSchema:
+        (model,) = get_args(source)
+
+        def read(value: object) -> "Changes[M]":
+            if not isinstance(value, dict):
+                raise Refused("must be a JSON object")
+            return cls(model, value)
+
+        return core_schema.no_info_plain_validator_function(
+            read, json_schema_input_schema=core_schema.dict_schema()
+        )

@@ -1,0 +1,106 @@
+"""A subscription's grants. They are worked out from its timeline, and so follow every edit. Pure.
+
+They are numbered as its periods are, so some can be listed, and all counted, without going through the rest.
+"""
+
+from collections.abc import Iterable, Iterator
+from decimal import ROUND_CEILING, Context, Decimal
+from fractions import Fraction
+from functools import cached_property
+from itertools import pairwise
+
+from meterline.base.values.calendar import Span
+from meterline.base.values.fields import Model, Number
+from meterline.base.values.ids import fingerprint
+from meterline.base.values.instants import LATEST
+from meterline.base.values.numbers import SMALLEST
+from meterline.billing.credits.burn_down import Grant
+from meterline.billing.prices.periods import Grid, Interval
+from meterline.billing.subscriptions.stored import Subscription
+from meterline.billing.subscriptions.timeline import Cycle
+
+_WEIGHTED = Context(prec=12, rounding=ROUND_CEILING)
+
+
+class Allowances(Model):
+    """Those of one set of terms: one for each period."""
+
+    subscription_id: str
+    product_id: str
+    credit_count: Number
+    cycle: Cycle
+    interval: Interval
+    span: Span
+    """The time that the terms cover."""
+    deleted_at: int = LATEST
+
+    @cached_property
+    def _grid(self) -> Grid:
+        return self.cycle.grid(self.interval)
+
+    @cached_property
+    def numbers(self) -> range:
+        start, end = self.span.start, min(self.span.end, self.deleted_at)
+        if start >= end:
+            return range(0)
+        return range(self._grid.number_at(start), self._grid.number_at(end - 1) + 1)
+
+    def begun_by(self, instant: int) -> int:
+        """How many."""
+        if instant < self.span.start:
+            return 0
+        return min(self._grid.number_at(instant) + 1 - self.numbers.start, len(self.numbers))
+
+    def expired_by(self, instant: int) -> int:
+        """How many."""
+        if instant >= min(self.cycle.life.end, self.deleted_at):
+            return len(self.numbers)
+        return min(max(self._grid.number_at(instant) - self.numbers.start, 0), len(self.numbers))
+
+    def grants(self, first: int, last: int) -> Iterator[Grant]:
+        """From the `first`, which counts from 0, up to but not with the `last`."""
+        numbers, (since, until) = self.numbers[first:last], self.span
+        owner, ends_at = self.subscription_id, min(self.cycle.life.end, self.deleted_at)
+        for start, end in pairwise(map(self._grid.boundary, range(numbers.start, numbers.stop + 1))):
+            if start == end:  # a day that its zone has skipped
+                continue
+            count = self.credit_count if since <= start and end <= until else self._share(Span(start, end))
+            start = max(start, since)
+            name = "cdt_" + fingerprint(owner, self.product_id, str(start), length=23)
+            yield Grant(name, count, start, min(end, ends_at), subscription_id=owner)
+
+    def without(self, instants: Iterable[int]) -> Iterator["Allowances"]:
+        """All but those that begin at these instants."""
+        start, end = self.span
+        for instant in sorted(filter(self.span.holds, instants)):
+            yield self.model_copy(update={"span": Span(start, instant)})
+            start = self._grid.period_at(instant).end
+        yield self if start == self.span.start else self.model_copy(update={"span": Span(start, end)})
+
+    def _share(self, period: Span) -> Decimal:
+        """Weighted as the fee is."""
+        if (weight := self.cycle.weight(period.within(self.span), period)) == 1:
+            return self.credit_count
+        share = Fraction(self.credit_count) * weight
+        return min(max(_WEIGHTED.divide(share.numerator, share.denominator), SMALLEST), self.credit_count)
+
+
+def credit_products(subscription: Subscription) -> list[str]:
+    return list(dict.fromkeys(item.product_id for item in subscription.items if item.given.credit_count))
+
+
+def allowances_of(subscription: Subscription, deleted_at: int = LATEST) -> list[Allowances]:
+    every = (
+        Allowances(
+            subscription_id=subscription.id,
+            product_id=item.product_id,
+            credit_count=item.given.credit_count,
+            cycle=subscription.cycle,
+            interval=item.interval,
+            span=item.cover.within(subscription.cycle.life),
+            deleted_at=deleted_at,
+        )
+        for item in subscription.items
+        if item.given.credit_count
+    )
+    return [each for each in every if each.numbers]

@@ -1,0 +1,181 @@
+"""Reading all of a customer's credits as they stood at one point, in two round trips."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+
+from meterline.base.errors import NotFound, quoted
+from meterline.base.storage import Key, Store
+from meterline.base.storage.read_ahead import ReadAhead
+from meterline.billing.credits.allowances import Allowances, allowances_of, credit_products
+from meterline.billing.credits.draws import Draws, terms_of
+from meterline.billing.credits.grants import Grants
+from meterline.billing.credits.standing import Standing
+from meterline.billing.credits.stored import (
+    GUARDS,
+    PAST_ALLOWANCES,
+    WALLETS,
+    Balance,
+    Guard,
+    Wallet,
+    guard_key,
+    past_key,
+    wallet_key,
+)
+from meterline.billing.products.credit_products import manual_draws
+from meterline.billing.products.repository import PRODUCTS
+from meterline.billing.products.schema import Product
+from meterline.billing.subscriptions.repository import of_customer
+from meterline.billing.subscriptions.stored import SUBSCRIPTIONS
+from meterline.metering.aggregators.repository import AGGREGATORS
+from meterline.metering.customers.accounts import Account
+from meterline.metering.customers.repository import CUSTOMERS
+from meterline.metering.rollup.repairs import SEALS, is_sealed
+from meterline.metering.series import Series
+from meterline.metering.series.snapshot import VERIFIED_FOR, Snapshot, Torn, check_whole, read_snapshots
+from meterline.metering.series.sums import sums_key
+
+
+def first_keys(workspace: str, customer_id: str) -> list[Key]:
+    own = [wallet_key(workspace, customer_id), guard_key(workspace, customer_id)]
+    return [CUSTOMERS.key(workspace, customer_id), *own, *SEALS]
+
+
+def new_balance(product: Product, starts_at: int | None, created_at: str) -> Balance:
+    return Balance(
+        product_id=product.id,
+        name=product.name,
+        low_count_threshold=product.low_credits_threshold,
+        starts_at=starts_at,
+        created_at=created_at,
+        updated_at=created_at,
+    )
+
+
+class Credits:
+    """The guard is read before any usage, so a spend that this has not seen has changed the guard since."""
+
+    def __init__(self, store: Store, workspace: str, account: Account) -> None:
+        self.store = store = store if isinstance(store, ReadAhead) else ReadAhead(store)
+        self.workspace, self.account = workspace, account
+        found = store.get_many(first_keys(workspace, account.id))
+        self.now = store.clock.now()
+        if not (account.registered and (customer := CUSTOMERS.find(store, workspace, account.id))):
+            raise NotFound(f"There is no customer with the id or external id {quoted(account.id)}")
+        self.customer, self.is_sealed = customer.value, is_sealed(store) is not False
+        wallet, guard = (
+            found.get(wallet_key(workspace, account.id)),
+            found.get(guard_key(workspace, account.id)),
+        )
+        self.wallet = WALLETS.parse(wallet).value if wallet else Wallet()
+        self.guard = GUARDS.parse(guard).value if guard else Guard()
+        self.wallet_version, self.guard_version = (
+            each["version"] if each else None for each in (wallet, guard)
+        )
+        # Half of a transaction, unless it is old: then a restore has left them so.
+        recent = (
+            self.wallet.written_at + VERIFIED_FOR > self.now or self.guard.wallet_at + VERIFIED_FOR > self.now
+        )
+        if self.guard.wallet_at != self.wallet.written_at and recent:
+            raise Torn
+        store.read_ahead(self._likely_keys())
+        self.subscriptions = of_customer(store, workspace, self.customer)
+        # After the customer, so that they have every subscription that it no longer lists.
+        past_keys = list(map(self._past_key, self.wallet.balances))
+        self._past = store.get_many(past_keys)
+        # One that is being deleted has left its allowances behind, perhaps after those were read.
+        if len(self.subscriptions) < len(self.customer.subscription_ids) and self.has_changed(*past_keys):
+            raise Torn
+        self._allowances: dict[str, list[Allowances]] = defaultdict(list)
+        for subscription in self.subscriptions:
+            for allowances in allowances_of(subscription):
+                self._allowances[allowances.product_id].append(allowances)
+        self.products: dict[str, Product] = {}
+        self.balances = self._balances()
+        self.aggregators = {
+            name: each.value
+            for name, each in AGGREGATORS.find_many(
+                store, workspace, (name for product in self.products.values() for name in product.drawing)
+            ).items()
+        }
+        self._snapshots: dict[Series, Snapshot] = {}
+        self._read_usage(self.event_types)
+
+    @property
+    def zone(self) -> str:
+        return self.customer.timezone or "UTC"
+
+    @property
+    def event_types(self) -> list[str]:
+        drawing = (*self.aggregators.values(), *map(manual_draws, self.products.values()))
+        return sorted({each.entity for each in drawing})
+
+    def series(self, event_types: Iterable[str]) -> list[Series]:
+        return [Series(self.workspace, each, name) for each in event_types for name in self.account.names]
+
+    def balance(self, product_id: str) -> Balance:
+        if product_id not in self.balances:
+            raise NotFound(f"The customer has no balance of the credit product {quoted(product_id)}")
+        return self.balances[product_id]
+
+    def add_product(self, product: Product) -> None:
+        self.products[product.id] = product
+        found = AGGREGATORS.find_many(self.store, self.workspace, product.drawing)
+        self.aggregators |= {name: each.value for name, each in found.items()}
+        self._read_usage(self.event_types)
+
+    def grants_of(self, balance: Balance) -> Grants:
+        live = {each.id for each in self.subscriptions}
+        stored = [each for each in balance.grants if each.subscription_id not in live]
+        allowances = list(self._allowances.get(balance.product_id, ()))
+        if item := self._past.get(self._past_key(balance.product_id)):
+            in_wallet = defaultdict(list)
+            for grant in stored:
+                in_wallet[grant.subscription_id].append(grant.effective_at)
+            for each in PAST_ALLOWANCES.parse(item).value.allowances:
+                if each.subscription_id not in live:
+                    allowances += each.without(in_wallet[each.subscription_id])
+        return Grants(stored, allowances)
+
+    def standing(self, balance: Balance, reaching: int = 0, saved_sums: bool = True) -> Standing:
+        """With the allowances up to now, to its latest event, and to `reaching`."""
+        product, grants = self.products[balance.product_id], self.grants_of(balance)
+        starts_at = grants.first_at if balance.starts_at is None else balance.starts_at
+        terms = list(terms_of(product, self.aggregators, starts_at))
+        draws = Draws(terms, self._snapshots.values(), product.id if saved_sums else None)
+        return Standing(balance, starts_at, grants, draws, self.now, max(self.now, reaching, draws.last_at))
+
+    def has_changed(self, *also: Key) -> bool:
+        keys = [guard_key(self.workspace, self.account.id), *also]
+        return self.store.afresh().get_many(keys) != self.store.get_many(keys)
+
+    def _past_key(self, product_id: str) -> Key:
+        return past_key(self.workspace, self.account.id, product_id)
+
+    def _likely_keys(self) -> Iterator[Key]:
+        workspace, products = self.workspace, {*self.wallet.balances, *self.guard.announced}
+        yield from (SUBSCRIPTIONS.key(workspace, each) for each in self.customer.subscription_ids)
+        yield from map(self._past_key, self.wallet.balances)
+        yield from (PRODUCTS.key(workspace, each) for each in products)
+        yield from (AGGREGATORS.key(workspace, each) for each in self.guard.aggregator_ids)
+        for series in self.series(self.guard.event_types):
+            yield from (series.head_key, series.tail_key, *(sums_key(series, each) for each in products))
+
+    def _balances(self) -> dict[str, Balance]:
+        """A subscription to a credit product opens a balance. The next write of the guard stores it."""
+        implied = [(name, each.created_at) for each in self.subscriptions for name in credit_products(each)]
+        found = PRODUCTS.find_many(self.store, self.workspace, {*self.wallet.balances, *dict(implied)})
+        self.products |= {name: each.value for name, each in found.items()}
+        balances = dict(self.wallet.balances)
+        for name, created_at in implied:
+            balances.setdefault(name, new_balance(self.products[name], None, created_at))
+        return balances
+
+    def _read_usage(self, event_types: Iterable[str]) -> None:
+        event_types, last = list(event_types), self.guard.last_spend
+        self._snapshots = {each.series: each for each in read_snapshots(self.store, self.series(event_types))}
+        for event_type in event_types:
+            check_whole([self._snapshots[each] for each in self.series([event_type])])
+        if last and last.at + VERIFIED_FOR > self.now and self.is_sealed:
+            spent_in = self._snapshots.get(Series(self.workspace, last.event_type, last.name))
+            if spent_in and (spent_in.tail.commit, len(spent_in.tail.rows)) < (last.commit, last.rows):
+                raise Torn

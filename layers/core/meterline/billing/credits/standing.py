@@ -1,0 +1,69 @@
+"""One balance, with all its grants and usage.
+
+An allowance that expired before the first usage was never drawn on, so a replay leaves it out.
+"""
+
+from dataclasses import dataclass
+from decimal import Decimal
+from functools import cached_property
+
+from meterline.base.values.instants import LATEST
+from meterline.billing.credits.burn_down import Grant, Outcome, Replay, burn_down, edges_of
+from meterline.billing.credits.draws import Draws, Unsaved
+from meterline.billing.credits.grants import Grants
+from meterline.billing.credits.stored import Balance
+
+
+@dataclass(frozen=True)
+class Standing:
+    balance: Balance
+    starts_at: int
+    all_grants: Grants
+    draws: Draws
+    now: int
+    horizon: int
+    unsaved: Unsaved = ()
+    reaching_back: int = LATEST
+    """The replay begins no later than this."""
+
+    @cached_property
+    def since(self) -> int:
+        unsaved = (each.timestamp for _, *versions in self.unsaved for each in versions if each)
+        return min(self.now, self.reaching_back, self.draws.first_at, *unsaved)
+
+    @cached_property
+    def grants(self) -> list[Grant]:
+        """Those that are replayed."""
+        return self.all_grants.between(self.since, self.horizon)
+
+    @cached_property
+    def drawn(self) -> dict[int, Decimal]:
+        return self.draws.before({*edges_of(self.grants), LATEST}, self.unsaved, lasting=True)
+
+    @cached_property
+    def next_edge(self) -> int:
+        """When a grant next begins or expires."""
+        return min(each for each in self.drawn if each > self.now)
+
+    @cached_property
+    def _now_and_in_the_end(self) -> tuple[Outcome, Outcome]:
+        replay = Replay(self.grants, self.drawn)
+        return replay.outcome(self.now, self.next_edge), replay.outcome(LATEST - 1, LATEST)
+
+    @property
+    def current(self) -> Outcome:
+        """Usage that is dated a little ahead counts, as senders' clocks differ."""
+        return self._now_and_in_the_end[0]
+
+    def at(self, instant: int) -> Outcome:
+        if instant < self.since:
+            grants = self.all_grants.between(instant, instant)
+            drawn = dict.fromkeys([instant, *edges_of(grants)], Decimal(0))
+        else:
+            grants, drawn = self.grants, self.drawn | self.draws.before([instant], self.unsaved)
+        return burn_down(grants, drawn, min(instant, LATEST - 1), instant)
+
+    def owes_more_than(self, other: "Standing") -> bool:
+        """Now, or at any time to come."""
+        ours, theirs = (each._now_and_in_the_end[1].owed for each in (self, other))
+        return any(owed > theirs[end] for end, owed in ours.items() if end > self.now)

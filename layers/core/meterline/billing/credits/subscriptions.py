@@ -1,0 +1,96 @@
+"""What making, changing and deleting a subscription means for its customer's balances."""
+
+from collections import Counter
+from collections.abc import Iterable
+from functools import partial
+
+from meterline.base.clock import DAY, MINUTE
+from meterline.base.errors import Invalid
+from meterline.base.jobs.reminders import CREDITS
+from meterline.base.storage import Store, Write
+from meterline.base.storage.documents import Planned, commit, put
+from meterline.billing.credits.alerts import Alerts
+from meterline.billing.credits.allowances import Allowances, allowances_of, credit_products
+from meterline.billing.credits.balances import on_credits
+from meterline.billing.credits.customer import Credits
+from meterline.billing.credits.stored import PAST_ALLOWANCES, PastAllowances, past_key
+from meterline.billing.subscriptions.repository import saved_by
+from meterline.billing.subscriptions.schema import SubscriptionReply
+from meterline.billing.subscriptions.stored import Subscription
+
+MAX_OF_PRODUCT = 25_000
+MAX_OF_CUSTOMER = 100_000
+"""Allowances, as a spend may replay them all."""
+MAX_TERMS = 2000
+MAX_BALANCES = 100
+"""These two keep what a deletion stores within an item."""
+
+_COUNTED_AHEAD = 3653 * DAY
+_MAX_IN_WALLET = 500
+
+
+def within_limits(
+    store: Store, workspace: str, plan: Planned[SubscriptionReply]
+) -> Planned[SubscriptionReply]:
+    """Refuses a subscription, or a change to one, that takes its customer past a limit or further past it."""
+    if credit_products(subscription := saved_by(plan)):
+        on_credits(store, workspace, subscription.customer_id, _check, subscription)
+    return plan
+
+
+def _check(credits: Credits, subscription: Subscription) -> None:
+    products = credit_products(subscription)
+    if len(credits.balances) < len({*credits.balances, *products}) > MAX_BALANCES:
+        raise Invalid("products", f"would give the customer more than {MAX_BALANCES} balances")
+    old = [each for balance in credits.balances.values() for each in credits.grants_of(balance).allowances]
+    new = [*(each for each in old if each.subscription_id != subscription.id), *allowances_of(subscription)]
+    before, after = (_periods(each, credits.now + _COUNTED_AHEAD) for each in (old, new))
+    terms_before, terms = (Counter(each.product_id for each in some) for some in (old, new))
+    advice = "in its past and the next ten years; start later, end sooner, or use longer periods"
+    for name in products:
+        if before[name] < after[name] > MAX_OF_PRODUCT:
+            cause = f"would give the customer more than {MAX_OF_PRODUCT:,} allowances of {name}"
+            raise Invalid("products", f"{cause} {advice}")
+        if terms_before[name] < terms[name] > MAX_TERMS:
+            cause = f"would give the customer more than {MAX_TERMS:,} sets of terms for {name}"
+            raise Invalid("products", f"{cause}, with those of deleted subscriptions; use another product")
+    if before.total() < after.total() > MAX_OF_CUSTOMER:
+        raise Invalid(
+            "products", f"would give the customer more than {MAX_OF_CUSTOMER:,} allowances {advice}"
+        )
+
+
+def _periods(allowances: Iterable[Allowances], until: int) -> Counter[str]:
+    periods: Counter[str] = Counter()
+    for each in allowances:
+        periods[each.product_id] += each.begun_by(until)
+    return periods
+
+
+def keep_allowances(store: Store, workspace: str, subscription: Subscription) -> None:
+    """Before it is deleted: what it has granted stays, and ends now. Until then what is kept is unused."""
+    for product_id in credit_products(subscription):
+        customer = subscription.customer_id
+        commit(store, partial(on_credits, store, workspace, customer, _keeping, subscription, product_id))
+
+
+def _keeping(credits: Credits, subscription: Subscription, product_id: str) -> Planned[None]:
+    """Format 2 reads only the wallet, so a few go there one by one. Of more, their terms are kept instead."""
+    workspace, balance, now = credits.workspace, credits.balance(product_id), credits.now
+    ending = [each for each in allowances_of(subscription, now) if each.product_id == product_id]
+    item = credits.store.get(key := past_key(workspace, subscription.customer_id, product_id))
+    stored = PAST_ALLOWANCES.parse(item).value.allowances if item else ()
+    past = [each for each in stored if each.subscription_id != subscription.id]
+    grants = [each for each in balance.grants if each.subscription_id != subscription.id]
+    in_wallet = sum(len(each.grants) for each in credits.balances.values())
+    if in_wallet + sum(len(each.numbers) for each in ending) <= _MAX_IN_WALLET:
+        grants += [grant for each in ending for grant in each.grants(0, len(each.numbers))]
+    else:
+        past += ending
+    writes: list[Write] = [
+        *Alerts(credits).writes(balance.model_copy(update={"grants": tuple(grants)})),
+        CREDITS.reminding(workspace, subscription.customer_id, now + MINUTE),
+    ]
+    if tuple(past) != stored:
+        writes.append(put(key, PastAllowances(allowances=tuple(past)), item["version"] if item else None))
+    return Planned(writes, None)

@@ -1,0 +1,1 @@
+"""What is sold, and at which prices."""

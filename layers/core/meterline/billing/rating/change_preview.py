@@ -1,0 +1,102 @@
+"""What a change to a subscription would do to its charges up to the period in progress. Nothing is stored."""
+
+from collections.abc import Iterator
+from itertools import islice
+from typing import Self
+
+from pydantic import model_validator
+
+from meterline.base.errors import Invalid, Refused
+from meterline.base.storage import Store
+from meterline.base.values.changes import Changes
+from meterline.base.values.fields import Model, Strict
+from meterline.base.values.instants import LATEST
+from meterline.billing.rating.charges import Charges, StatementsOf, charges_for
+from meterline.billing.subscriptions import repository as subscriptions
+from meterline.billing.subscriptions.schema import Cancellation, SubscriptionChanges
+from meterline.billing.subscriptions.stored import SUBSCRIPTIONS, Subscription
+from meterline.billing.subscriptions.timeline import Piece
+
+MAX_PIECES = 400
+
+
+class ProposedChange(Strict):
+    changes: Changes[SubscriptionChanges] | None = None
+    """The body of a `PUT`."""
+    cancellation: Cancellation | None = None
+    """The body of a cancellation."""
+
+    @model_validator(mode="after")
+    def _is_one_change(self) -> Self:
+        if (self.changes is None) == (self.cancellation is None):
+            raise Refused("or else cancellation is required; give one of them", "changes")
+        return self
+
+
+class ChangePreview(Model):
+    before: Charges
+    """The charges as they are: of the period in progress, and of earlier ones that the change alters."""
+    after: Charges
+    """The charges of the same time with the change."""
+    difference: int
+    """What the change adds to the total, with tax."""
+
+
+def preview_change(
+    store: Store, workspace: str, subscription_id: str, proposed: ProposedChange, statements_of: StatementsOf
+) -> ChangePreview:
+    old, now = SUBSCRIPTIONS.get(store, workspace, subscription_id).value, store.clock.now()
+    if proposed.changes:
+        plan = subscriptions.updating(store, workspace, subscription_id, proposed.changes)
+    else:
+        plan = subscriptions.cancelling(
+            store, workspace, subscription_id, proposed.cancellation or Cancellation()
+        )
+    new = subscriptions.saved_by(plan)
+    instant = max(old.start, min(now, old.end - 1))
+    since = _first_difference(old, new) - 1
+    was, will_be = (list(islice(_pieces(each, since, instant), MAX_PIECES + 1)) for each in (old, new))
+    if max(len(was), len(will_be)) > MAX_PIECES:
+        raise Invalid("body", f"goes back over {MAX_PIECES} periods of products, which is too far to preview")
+    before = charges_for(store, workspace, old, _shown(old, instant, was, will_be), statements_of)
+    after = charges_for(store, workspace, new, _shown(new, instant, will_be, was), statements_of)
+    return ChangePreview(before=before, after=after, difference=after.total_amount - before.total_amount)
+
+
+def _first_difference(old: Subscription, new: Subscription) -> int:
+    edges = [min(old.end, new.end)]
+    for one, other in ((old, new), (new, old)):
+        for item in one.items:
+            twins = (each for each in other.items if each.since == item.since and each.has_terms_of(item))
+            if not (twin := next(twins, None)):
+                edges.append(item.since)
+            elif twin.until != item.until:
+                edges.append(item.until)
+    return min(edges)
+
+
+def _pieces(subscription: Subscription, since: int, until: int) -> Iterator[Piece]:
+    for item in subscription.items:
+        instant = max(since, item.since, subscription.start)
+        while (
+            instant <= until
+            and instant < item.until
+            and (piece := subscription.cycle.piece_at(item, instant))
+        ):
+            yield piece
+            instant = piece.span.end
+
+
+def _shown(subscription: Subscription, instant: int, own: list[Piece], others: list[Piece]) -> list[Piece]:
+    """A change may end it before the instant. What is left of those periods is still to be paid."""
+    uncut = subscription.model_copy(update={"end": LATEST}).pieces_at(instant)
+    cut = (subscription.piece_from(each.item.product_id, each.span.start) for each in uncut)
+    current = [each for each in cut if each]
+    altered = (
+        each for each in own if each not in current and not any(_bill_alike(each, one) for one in others)
+    )
+    return [*altered, *current]
+
+
+def _bill_alike(one: Piece, other: Piece) -> bool:
+    return (one.span, one.weight) == (other.span, other.weight) and one.item.has_terms_of(other.item)

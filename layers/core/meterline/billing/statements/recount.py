@@ -1,0 +1,209 @@
+"""Comparing what closed periods have been billed with what they come to now, at their own terms.
+
+A fingerprint of all that a statement's lines depend on is kept from its last recount. While that is the
+same, so is the result, and nothing more is read.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from decimal import Decimal
+from functools import cache, partial
+from typing import NamedTuple
+
+from pydantic import Field
+
+from meterline.base.clock import DAY
+from meterline.base.storage.documents import Documents
+from meterline.base.values.calendar import Span
+from meterline.base.values.fields import Model, is_unset
+from meterline.base.values.ids import fingerprint
+from meterline.base.values.instants import parse
+from meterline.base.values.numbers import EXACT, ZERO
+from meterline.billing.prices.formula import tax_on
+from meterline.billing.rating.charges import ChargeLine, lines_of
+from meterline.billing.rating.contracts import Billable, Contract
+from meterline.billing.rating.rater import Rater
+from meterline.billing.statements import repository
+from meterline.billing.statements.schema import Adjustment, Statement
+from meterline.billing.subscriptions.stored import Subscription
+from meterline.metering.meters.groups import TooWide
+from meterline.metering.series import history
+from meterline.metering.series.snapshot import snapshots_of, until_whole
+
+ADJUSTED_FOR = 400 * DAY
+
+Claim = tuple[str, Span, Sequence[Span]]
+"""A product, the span of a piece, and what the piece bills of that."""
+
+
+class Fingerprints(Model):
+    by_statement: dict[str, str] = {}
+    blocks_version: str | None = Field(None, exclude_if=is_unset)
+    """Of the blocks that stand for the other statements."""
+
+
+FINGERPRINTS = Documents("statement fingerprints", Fingerprints)
+
+
+class _LineName(NamedTuple):
+    product_id: str
+    period_start: str
+    price_group: str | None
+    bound: str | None
+
+    @classmethod
+    def of(cls, line: ChargeLine | Adjustment) -> "_LineName":
+        group = line.price_group.id if line.price_group else None
+        return cls(line.product_id, line.period_start, group, line.adjustment)
+
+
+@dataclass
+class ClosedPeriod:
+    """A statement that has lines, and its pieces as they stand now."""
+
+    statement: Statement
+    billables: list[Billable]
+    adjusted: list[Adjustment] = field(default_factory=list)
+    """By later statements."""
+
+    def claims(self) -> Iterator[Claim]:
+        """Gives up the time of its lines, and takes what they bill now."""
+        for line in self.statement.lines:
+            yield line.product_id, Span(parse(line.period_start), parse(line.period_end)), ()
+        yield from claims_of(self.billables)
+
+    def differences(self, lines: Sequence[ChargeLine]) -> list[Adjustment]:
+        """What brings it to these lines."""
+        statement = self.statement
+        signed: list[tuple[int, ChargeLine | Adjustment]] = [(-1, each) for each in statement.lines]
+        signed += [(-1, each) for each in self.adjusted] + [(1, each) for each in lines]
+        first: dict[_LineName, ChargeLine | Adjustment] = {}
+        quantities: dict[_LineName, Decimal] = defaultdict(lambda: ZERO)
+        amounts: dict[_LineName, int] = defaultdict(int)
+        for sign, line in signed:
+            first.setdefault(name := _LineName.of(line), line)
+            quantities[name] = EXACT.add(quantities[name], EXACT.multiply(sign, line.quantity))
+            amounts[name] += sign * line.amount_excluding_tax
+        # Tax is on a statement's whole amount, so each adjustment bears what it adds to that.
+        billed = -sum(sign * line.amount_excluding_tax for sign, line in signed if sign < 0)
+        found = []
+        for name, line in first.items():
+            if quantities[name] or amounts[name]:
+                tax = tax_on(billed + amounts[name], statement.tax_rate) - tax_on(billed, statement.tax_rate)
+                billed += amounts[name]
+                found.append(
+                    Adjustment(
+                        statement_id=statement.id,
+                        product_id=line.product_id,
+                        product_name=line.product_name,
+                        price_group=line.price_group,
+                        adjustment=line.adjustment,
+                        period_start=line.period_start,
+                        period_end=line.period_end,
+                        quantity=quantities[name],
+                        amount_excluding_tax=amounts[name],
+                        tax_amount=tax,
+                    )
+                )
+        return found
+
+
+def claims_of(billables: Sequence[Billable]) -> Iterator[Claim]:
+    return (
+        (each.piece.item.product_id, each.piece.span, each.spans) for each in billables if each.aggregator
+    )
+
+
+def adjustable(rater: Rater, contract: Contract, subscription: Subscription) -> list[ClosedPeriod]:
+    """All of them, oldest first."""
+    if not (subscription.adjust_closed_periods and subscription.statements):
+        return []
+    since = rater.store.clock.now() - ADJUSTED_FOR
+    recent = list(repository.closed_since(rater.store, rater.workspace, subscription.id, since))
+    return periods_of(rater, contract, subscription, recent, lambda _: True)
+
+
+def periods_of(
+    rater: Rater,
+    contract: Contract,
+    subscription: Subscription,
+    filed: Sequence[repository.Filed],
+    wanted: Callable[[str], bool],
+) -> list[ClosedPeriod]:
+    """Those that are wanted. The statements are oldest first, and include all that adjust these."""
+    definitions = repository.definitions_named(rater.store, rater.workspace, {name for _, name in filed})
+    periods: dict[str, ClosedPeriod] = {}
+    for statement, name in filed:
+        if statement.lines and wanted(statement.id):
+            starts = dict.fromkeys((line.product_id, line.period_start) for line in statement.lines)
+            pieces = (subscription.piece_from(product, parse(start)) for product, start in starts)
+            aggregators = definitions[name].aggregators
+            billables = [
+                contract.billable(subscription, each, aggregators.get(each.item.aggregator_id or ""))
+                for each in filter(None, pieces)
+            ]
+            periods[statement.id] = ClosedPeriod(statement, billables)
+        for each in statement.adjustments:
+            if each.statement_id in periods:
+                periods[each.statement_id].adjusted.append(each)
+    return list(periods.values())
+
+
+class Versions:
+    """What changes whenever a customer's usage does, anywhere in some spans."""
+
+    def __init__(self, rater: Rater, spans: Sequence[Span]) -> None:
+        self._rater, self._whole = rater, Span(min(spans).start, max(each.end for each in spans))
+        self._notes = cache(lambda event_type: history.change_notes(rater.store, rater.series(event_type)))
+        self._months = cache(lambda event_type: until_whole(rater.store, partial(self._read, event_type)))
+
+    def of(self, event_type: str, as_seats: bool, span: Span) -> list[str]:
+        if as_seats:
+            return [version for month, version in self._notes(event_type) if month < span.end]
+        start, end = span
+        return [version for first, last, version in self._months(event_type) if first < end and start < last]
+
+    def _read(self, event_type: str) -> list[tuple[int, int, str]]:
+        snapshots = snapshots_of(self._rater.store, self._rater.series(event_type))
+        return [
+            (*month, version) for each in snapshots for month, version in each.month_versions(self._whole)
+        ]
+
+
+def fingerprints_of(rater: Rater, periods: Mapping[str, Sequence[Billable]]) -> dict[str, str]:
+    """Take them before the usage is read: a change in between then shows at the next look."""
+    spans = [each.piece.span for billables in periods.values() for each in billables]
+    if not spans:
+        return dict.fromkeys(periods, "")
+    versions = Versions(rater, spans)
+
+    def facts(billable: Billable) -> Iterator[object]:
+        span = billable.piece.span
+        yield span, billable.spans, billable.weight, *billable.withheld
+        if billable.aggregator:
+            yield versions.of(billable.aggregator.entity, billable.is_seats, span)
+
+    return {
+        name: fingerprint(*rater.names, *(str(fact) for each in billables for fact in facts(each)), length=16)
+        for name, billables in periods.items()
+    }
+
+
+def recounted(rater: Rater, periods: Mapping[str, Sequence[Billable]]) -> dict[str, list[ChargeLine]]:
+    """The lines of each statement, from one read. One with too many distinct values is left out."""
+    try:
+        return _lines(rater, periods)
+    except TooWide:
+        found: dict[str, list[ChargeLine]] = {}
+        for name, billables in periods.items() if len(periods) > 1 else ():
+            found |= recounted(rater, {name: billables})
+        return found
+
+
+def _lines(rater: Rater, periods: Mapping[str, Sequence[Billable]]) -> dict[str, list[ChargeLine]]:
+    named = [(name, each) for name, billables in periods.items() for each in billables]
+    lines: dict[str, list[ChargeLine]] = {name: [] for name in periods}
+    for (name, billable), bill in zip(named, rater.bills([each for _, each in named]), strict=True):
+        lines[name] += lines_of(billable, bill, name)
+    return lines

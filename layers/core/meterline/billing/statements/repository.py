@@ -1,0 +1,157 @@
+"""Storing and finding statements. Ids sort by the time of closing."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import islice
+from typing import NamedTuple
+
+from meterline.base.errors import Invalid, NotFound, quoted
+from meterline.base.http.lists import listing
+from meterline.base.http.replies import MAX_REPLY_BYTES, json_text, size_in_reply
+from meterline.base.storage import Item, Key, Put, Query, Store, Table, Write, partition
+from meterline.base.storage.documents import Documents, put
+from meterline.base.values import exact_json
+from meterline.base.values.ids import fingerprint, first_id, made_at
+from meterline.base.values.instants import iso
+from meterline.billing.statements.schema import Definitions, Statement, StatementListing, StatementsQuery
+from meterline.billing.subscriptions.stored import Subscription
+from meterline.billing.subscriptions.timeline import Piece
+from meterline.metering.customers.accounts import account_of
+
+STATEMENTS = Documents("statement", Statement)
+_DEFINITIONS = Documents("statement definitions", Definitions, often_read=True)
+_LAST_ID = "stm`"
+
+Filed = tuple[Statement, str]
+"""With the name of its definitions."""
+
+
+class _Entry(NamedTuple):
+    """What an index says of a statement."""
+
+    id: str
+    subscription_id: str
+    customer_id: str
+    closed_at: str
+
+    @classmethod
+    def of(cls, item: Item) -> "_Entry":
+        return cls(item["sk"], item["subscription"], item["customer"], iso(made_at(item["sk"])))
+
+
+def _owner(workspace: str, subscription_id: str) -> str:
+    return f"{workspace}/{subscription_id}"
+
+
+def _index(workspace: str, owner: str = "") -> str:
+    """The statements of a subscription, of a customer, or of all."""
+    return partition("statement index", workspace, owner)
+
+
+def indexing(workspace: str, statement: Statement) -> list[Put]:
+    entry = {"subscription": statement.subscription_id, "customer": statement.customer_id}
+    return [
+        Put(Key(Table.CONTROL, _index(workspace, owner), statement.id), entry)
+        for owner in ("", *entry.values())
+    ]
+
+
+def saving(store: Store, workspace: str, statement: Statement, definitions: Definitions) -> list[Write]:
+    """Definitions are named by their content, so the statements that have the same share one item."""
+    name = fingerprint(exact_json.canonical(definitions))
+    key = STATEMENTS.key(_owner(workspace, statement.subscription_id), statement.id)
+    writes: list[Write] = [put(key, statement, definitions=name), *indexing(workspace, statement)]
+    if not store.get(shared := _DEFINITIONS.key(workspace, name)):
+        writes.append(replace(put(shared, definitions), condition=()))
+    return writes
+
+
+def get(store: Store, workspace: str, statement_id: str) -> Statement:
+    if not (entry := store.get(Key(Table.CONTROL, _index(workspace), statement_id))):
+        raise NotFound(f"There is no statement {quoted(statement_id)}")
+    return STATEMENTS.get(store, _owner(workspace, entry["subscription"]), statement_id).value
+
+
+def closed_since(
+    store: Store,
+    workspace: str,
+    subscription_id: str,
+    instant: int,
+    expect: int = 500,
+    last: str | None = None,
+) -> Iterator[Filed]:
+    """Oldest first."""
+    query = replace(
+        STATEMENTS.query(_owner(workspace, subscription_id)),
+        between=(first_id("stm", instant), last or _LAST_ID),
+    )
+    return ((STATEMENTS.parse(item).value, item["definitions"]) for item in store.items(query, expect))
+
+
+def definitions_named(store: Store, workspace: str, names: set[str]) -> dict[str, Definitions]:
+    return {name: each.value for name, each in _DEFINITIONS.find_many(store, workspace, names).items()}
+
+
+def statements_of(
+    store: Store, workspace: str, subscription: Subscription, pieces: Sequence[Piece]
+) -> list[str | None]:
+    names = [(each.item.product_id, iso(each.span.start)) for each in pieces]
+    closed = {
+        name: each
+        for name, each in zip(names, pieces, strict=True)
+        if each.span.start < each.item.closed_until
+    }
+    found: dict[tuple[str, str], str] = {}
+    if closed:
+        for statement, _ in closed_since(
+            store, workspace, subscription.id, min(each.due for each in closed.values()), 2
+        ):
+            found |= {(line.product_id, line.period_start): statement.id for line in statement.lines}
+            if closed.keys() <= found.keys():
+                break
+    return [found.get(name) for name in names]
+
+
+def listed(store: Store, workspace: str, query: StatementsQuery) -> StatementListing:
+    """A cursor carries the total, so that only the first page counts."""
+    customer = account_of(store, workspace, query.customer_id).id if query.customer_id else None
+    last, total = _position(query.cursor) if query.cursor else (_LAST_ID, None)
+    low = first_id("stm", query.closed_at__gte or 0)
+    high = min(last, _LAST_ID if query.closed_at__lt is None else first_id("stm", query.closed_at__lt))
+    index = Query(
+        Table.CONTROL,
+        _index(workspace, query.subscription_id or customer or ""),
+        (low, high),
+        descending=True,
+    )
+    found = store.items(index, expect=2000 if total is None else query.take + 2)
+    entries = (each for each in found if each["sk"] != last and customer in (None, each["customer"]))
+    query = query.with_ids("customer_id", lambda name: account_of(store, workspace, name).id)
+    if query.conditions:
+        entries = (each for each in entries if query.admits(_Entry.of(each)))
+    skipped = sum(1 for _ in islice(entries, query.skip))
+    wanted = list(islice(entries, query.take + 1))
+    if total is None:
+        total = skipped + len(wanted) + sum(1 for _ in entries)
+    data = _fitting(store, workspace, wanted[: query.take])
+    cursor = f"{data[-1].id}.{total}" if data and len(data) < len(wanted) else None
+    return StatementListing(meta=listing(data, total, query).meta, data=data, next_cursor=cursor)
+
+
+def _position(cursor: str) -> tuple[str, int]:
+    last, _, total = cursor.partition(".")
+    if not (last.startswith("stm_") and total.isascii() and total.isdigit()):
+        raise Invalid("cursor", "is not a cursor; pass the next_cursor of the previous page")
+    return last, int(total)
+
+
+def _fitting(store: Store, workspace: str, entries: Sequence[Item]) -> list[Statement]:
+    """As many as one reply holds."""
+    keys = [STATEMENTS.key(_owner(workspace, each["subscription"]), each["sk"]) for each in entries]
+    items, statements, room = store.get_many(keys), [], MAX_REPLY_BYTES - 1000
+    for key in keys:
+        statement = STATEMENTS.parse(items[key]).value
+        if (room := room - size_in_reply(json_text(statement))) < 0:
+            break
+        statements.append(statement)
+    return statements

@@ -1,0 +1,139 @@
+"""Closing what is due, in every workspace. It may be cut off anywhere, or run twice at once."""
+
+from collections.abc import Generator, Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import islice
+
+from meterline.base.auth import workspaces
+from meterline.base.clock import DAY, MINUTE
+from meterline.base.errors import NotFound, Unavailable
+from meterline.base.jobs.reminders import STATEMENTS, Reminder
+from meterline.base.jobs.turns import Task, side_by_side, take_turns
+from meterline.base.storage import ConditionFailed, Delete, Item, Key, Put, Store, Table, partition
+from meterline.base.telemetry import count, log_failure
+from meterline.base.values.instants import parse
+from meterline.billing.statements.blocks import BLOCKS
+from meterline.billing.statements.closing import next_step
+from meterline.billing.statements.recount import ADJUSTED_FOR, FINGERPRINTS
+from meterline.billing.subscriptions.stored import SUBSCRIPTIONS, Subscription
+
+SUBSCRIPTION_TIME = 2 * MINUTE
+"""For one subscription in one run. What it has closed or folded by then is kept."""
+
+STEPS = 100
+_AT_ONCE = 32
+
+
+def run(store: Store, beside: Iterable[Task] = ()) -> None:
+    """Workspaces take turns, with each other and with the tasks `beside`."""
+    now = store.clock.now()
+    try:
+        tasks = [
+            _Workspace(store, each.name, now - each.close_after).close_all()
+            for each in workspaces.every(store)
+            if each.close_after is not None
+        ]
+        take_turns(store, [*tasks, *beside])
+    except Unavailable as error:
+        log_failure("Closing stopped early; the next run goes on", error, cause=str(error))
+        count(SubscriptionsNotClosed=1)
+
+
+def _enrolment_key(workspace: str) -> Key:
+    return Key(Table.CONTROL, partition("statement enrolment"), workspace)
+
+
+def is_enrolled(store: Store, workspace: str) -> bool:
+    return "done" in (store.get(_enrolment_key(workspace)) or {})
+
+
+def _adjusts_alone(subscription: Subscription, delay: int) -> bool:
+    """Whether no period end is coming in time to carry the adjustments of the last statement."""
+    pieces = subscription.next_to_close
+    return not pieces or pieces[0].due + delay > subscription.last_lines_at + ADJUSTED_FOR - 10 * DAY
+
+
+def next_look(subscription: Subscription, until: int, now: int) -> int | None:
+    """At the next period end. While adjustments would have to go alone, each day as well."""
+    looks = [subscription.first_due(now)] if subscription.next_to_close else []
+    adjustable = subscription.adjust_closed_periods and now < subscription.last_lines_at + ADJUSTED_FOR
+    if adjustable and _adjusts_alone(subscription, now - until):
+        looks.append(until + DAY - (until - parse(subscription.created_at)) % DAY)
+    return min(looks, default=None)
+
+
+@dataclass
+class _Workspace:
+    store: Store
+    name: str
+    until: int
+    """Periods that ended by then are due."""
+
+    def close_all(self) -> Task:
+        while not self._enrol_some():
+            yield
+        while due := list(islice(STATEMENTS.due(self.store, self.name, self.until), _AT_ONCE)):
+            once_each = {each.subject: each for each in due}.values()
+            yield from side_by_side(self.store, map(self._look, once_each))
+
+    def _enrol_some(self) -> bool:
+        """Format 1 has no reminders, so each workspace is gone through once. Its delay counts from then."""
+        store, key = self.store, _enrolment_key(self.name)
+        place = store.get(key) or {}
+        if "done" in place:
+            return True
+        page = store.query(SUBSCRIPTIONS.query(self.name, after=place.get("after")), 200)
+        store.each(self._enrol, page.items)
+        store.write(Put(key, {"after": page.items[-1]["sk"]} if page.resume else {"done": 1}))
+        return not page.resume
+
+    def _enrol(self, item: Item) -> None:
+        self.store.write(STATEMENTS.reminding(self.name, item["sk"], self.store.clock.now()))
+
+    def _look(self, reminder: Reminder) -> Task:
+        store = self.store
+        try:
+            again = yield from self._close(reminder.subject)
+        except Exception as error:
+            store.check_deadline()
+            cause = {"cause": str(error)} if isinstance(error, Unavailable) else {}
+            log_failure(
+                "A subscription could not be closed",
+                error,
+                workspace=self.name,
+                subscription=reminder.subject,
+                **cause,
+            )
+            count(SubscriptionsNotClosed=1)
+            again = self.until
+        # Past `until`, so that this run does not come back to it, and behind those that still wait.
+        if again is not None:
+            store.write(STATEMENTS.reminding(self.name, reminder.subject, max(again, self.until + 1)))
+        with suppress(ConditionFailed):
+            store.write(reminder.delete())
+
+    def _close(self, subscription_id: str) -> Generator[None, None, int | None]:
+        """Returns when to look again, if ever."""
+        store, now = self.store, self.store.clock.now()
+        if not (stored := SUBSCRIPTIONS.find(store, self.name, subscription_id)):
+            for each in (FINGERPRINTS, BLOCKS):
+                store.write(Delete(each.key(self.name, subscription_id)))
+            return None
+        if (created := parse(stored.value.created_at)) > self.until:
+            return created
+        alone, step, left = _adjusts_alone(stored.value, now - self.until), None, SUBSCRIPTION_TIME
+        for _ in range(STEPS):
+            began = store.clock.now()
+            try:
+                step = next_step(store.within(left), self.name, subscription_id, self.until, alone, step)
+            except NotFound:
+                if SUBSCRIPTIONS.find(store, self.name, subscription_id):
+                    raise
+                return self.until  # it has been deleted between two turns
+            left -= store.clock.now() - began
+            if left <= 0 or not step.has_more(self.until):
+                break
+            yield
+        assert step
+        return next_look(step.subscription, self.until, now) if step.adjusted_all else self.until

@@ -1,0 +1,1 @@
+"""Which customer buys which products, on which terms and for which time."""

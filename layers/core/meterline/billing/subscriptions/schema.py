@@ -1,0 +1,186 @@
+"""Subscriptions as a client writes and reads them."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, PlainValidator, model_validator
+
+from meterline.base.errors import Refused
+from meterline.base.http.filters import STAMPED, Kind
+from meterline.base.http.lists import Paging
+from meterline.base.values.currencies import Currency
+from meterline.base.values.fields import Identifier, Label, Model, Positive, Strict, Timestamp, is_unset
+from meterline.base.values.instants import parse
+from meterline.base.values.properties import Properties
+from meterline.base.values.zones import GivenTime, LocalTime, ZoneName
+from meterline.billing.prices.periods import Alignment, Interval
+from meterline.billing.prices.plans import Rate
+from meterline.billing.prices.tiers import Bounds, Incomplete, Prices
+
+MAX_PRODUCTS = 12
+"""So that a subscription and all that it touches fit one transaction."""
+
+Status = Literal["pending", "active", "cancelled"]
+
+Echo = Annotated[Any, Field(json_schema_extra={"readOnly": True})]
+"""Read-only. What a `GET` gave may be sent back; any other value is refused."""
+
+
+class ItemTerms(Bounds):
+    id: Identifier
+    payment_interval: Interval | None = None
+    prices: Prices | None = None
+    calculation_method: Incomplete | None = None
+    """For seats. Without it, the level at the period's end is billed."""
+    credit_count: Positive | None = Field(None, exclude_if=is_unset)
+    """For a credit product: what each period grants."""
+
+
+class ItemFields(ItemTerms):
+    ignored = frozenset(
+        {"name", "type", "description", "unit_name", "payment_schedule", "description_display_interval_dates"}
+    )
+    only = {
+        "metering_interval_type": "payment_interval",
+        "bill_usage_difference": False,
+        "count": 1,
+        "expire_credits_at_end_of_period": True,
+    }
+
+    refresh_prices: bool = False
+    """Copy the catalogue's prices again."""
+    rates: Echo = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _price_is_one_tier(cls, data: Any) -> Any:
+        if not (isinstance(data, dict) and "price" in data):
+            return data
+        price, rest = data["price"], {name: value for name, value in data.items() if name != "price"}
+        if price is not None and rest.get("prices") not in (None, [price]):
+            raise Refused("differs from prices; give only one of them", "price")
+        return rest if price is None else {**rest, "prices": [price]}
+
+    @property
+    def terms(self) -> ItemTerms:
+        return ItemTerms(**{name: getattr(self, name) for name in ItemTerms.model_fields})
+
+
+class ContractTerms(Strict):
+    """A contract that renews for ever, which is how every subscription runs until it is cancelled."""
+
+    only = {"renew_automatically": True, "activation_strategy": "start_date"}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _never_ends(cls, data: Any) -> Any:
+        if not isinstance(data, dict):
+            return data
+        renews = data.get("renew_automatically") is True
+        harmless = {"duration", "renew_for_duration"} if renews else set()
+        if data.get("end_strategy") in (None, "manual", *(["duration"] if renews else [])):
+            harmless.add("end_strategy")
+        return {name: value for name, value in data.items() if name not in harmless and value is not None}
+
+
+class SubscriptionFields(Strict):
+    ignored = frozenset(
+        {"id", "created_at", "updated_at", "current_period_started_at", "current_period_ends_at"}
+        | {"purchase_order", "crm_opportunity_id", "invoicing_entity_id"}
+        | {"payment_method_strategy", "generate_draft_invoices", "generate_document"}
+    )
+    only = {
+        "renew_automatically": True,
+        "cancellation_strategy": "do_nothing",
+        "coupons": [],
+        "tax_only": False,
+        "do_not_charge_subscription": False,
+    }
+
+    name: Label | None = None
+    customer_id: Identifier
+    currency: Currency | None = None
+    timezone: ZoneName | None = None
+    """By default the customer's."""
+    activation_strategy: Literal["start_date"] = "start_date"
+    starts_at: LocalTime | None = None
+    cancel_at: LocalTime | None = None
+    billing_cycle_alignment: Alignment | None = None
+    adjust_closed_periods: bool | None = None
+    products: tuple[ItemFields, ...] = Field(min_length=1, max_length=MAX_PRODUCTS)
+    custom_properties: Properties = {}
+    properties: Properties = {}
+    contract_terms: ContractTerms | None = None
+    status: Echo = None
+    pending_change: Echo = None
+
+    @model_validator(mode="after")
+    def _no_product_twice(self) -> Self:
+        if len({each.id for each in self.products}) < len(self.products):
+            raise Refused("lists a product twice, which would charge it twice", "products")
+        return self
+
+
+def _apply_at(value: object) -> GivenTime:
+    if value != "next_period":
+        parse(value)
+    return GivenTime(value)
+
+
+class SubscriptionChanges(SubscriptionFields):
+    apply_at: Annotated[GivenTime, PlainValidator(_apply_at, json_schema_input_type=str | int)] | None = None
+    """`next_period` or a time, from which the products that are given apply."""
+
+
+class Cancellation(Strict):
+    ignored = frozenset({"cancellation_reason", "reason"})
+
+    cancellation_strategy: Literal["do_nothing", "end_of_period"] = "do_nothing"
+    cancel_at: LocalTime | None = None
+    pro_rata: bool = False
+
+
+class SubscriptionsQuery(Paging):
+    filterable = {
+        **STAMPED,
+        **dict.fromkeys(("name", "customer_id"), Kind.NAME),
+        **dict.fromkeys(("status", "currency", "activation_strategy"), Kind.WORD),
+        **dict.fromkeys(("starts_at", "cancel_at"), Kind.TIME),
+    }
+    searched = ("id", "name")
+
+    customer_id: Identifier | None = None
+    status: Literal[Status, "all", "any"] | None = None
+
+
+class ItemReply(ItemTerms):
+    name: str
+    type: str
+    rates: tuple[Rate, ...]
+    """The prices that apply: those given, or the catalogue's when the product was added."""
+
+
+class PendingChange(Model):
+    apply_at: Timestamp
+    products: list[ItemReply]
+
+
+class SubscriptionReply(Model):
+    id: str
+    name: str | None
+    customer_id: str
+    status: Status
+    currency: str
+    timezone: str
+    activation_strategy: Literal["start_date"] = "start_date"
+    starts_at: Timestamp
+    cancel_at: Timestamp | None
+    billing_cycle_alignment: Alignment
+    adjust_closed_periods: bool
+    current_period_started_at: Timestamp | None
+    current_period_ends_at: Timestamp | None
+    products: list[ItemReply]
+    pending_change: PendingChange | None
+    custom_properties: Properties
+    properties: Properties
+    created_at: Timestamp
+    updated_at: Timestamp

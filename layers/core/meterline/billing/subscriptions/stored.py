@@ -1,0 +1,153 @@
+"""A subscription as it is stored: its timeline, and how far statements have closed it."""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Any, Self
+
+from pydantic import ModelWrapValidatorHandler, model_validator
+
+from meterline.base.storage.documents import Documents
+from meterline.base.values.calendar import Span
+from meterline.base.values.fields import Model
+from meterline.base.values.instants import EARLIEST, LATEST, iso, parse
+from meterline.base.values.properties import Properties
+from meterline.billing.prices.periods import Alignment
+from meterline.billing.subscriptions import amendments
+from meterline.billing.subscriptions.schema import ItemReply, PendingChange, Status, SubscriptionReply
+from meterline.billing.subscriptions.timeline import Cycle, Item, Piece
+
+
+class Subscription(Model):
+    id: str
+    name: str | None
+    customer_id: str
+    currency: str
+    timezone: str
+    """The customer's when the subscription began, so that past periods never move."""
+    start: int
+    end: int = LATEST
+    alignment: Alignment = "anniversary"
+    pro_rata: bool = False
+    items: tuple[Item, ...]
+    product_ids: tuple[str, ...] = ()
+    """All that it has ever held. Format 1 has none."""
+    pending_at: int | None = None
+    adjust_closed_periods: bool = True
+    statements: int = 0
+    closed_until: int = EARLIEST
+    """The latest period end that has a statement."""
+    last_closed_at: int = EARLIEST
+    last_lines_at: int = EARLIEST
+    """When its last statement was made that has more than adjustments."""
+    billed_names: tuple[str, ...] = ()
+    """The customer's, at its last statement."""
+    custom_properties: Properties = {}
+    properties: Properties = {}
+    created_at: str
+    updated_at: str
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _from_format_1(cls, data: Any, parse: ModelWrapValidatorHandler[Self]) -> Self:
+        stored = parse(data)
+        if stored.product_ids:
+            return stored
+        return stored.with_items(stored.items).with_items(
+            amendments.from_format_1(stored.cycle, stored.items)
+        )
+
+    def with_items(self, items: Iterable[Item]) -> Self:
+        items = tuple(items)
+        held = dict.fromkeys([*self.product_ids, *(item.product_id for item in items)])
+        return self.model_copy(update={"items": items, "product_ids": tuple(held)})
+
+    def with_closed(self, pieces: Sequence[Piece], now: int, names: tuple[str, ...]) -> Self:
+        """After one more statement, which holds these pieces."""
+        ends = {id(each.item): each.span.end for each in pieces}
+        items = (
+            item.model_copy(update={"closed_until": ends.get(id(item), item.closed_until)})
+            for item in self.items
+        )
+        return self.model_copy(
+            update={
+                "items": tuple(items),
+                "statements": self.statements + 1,
+                "closed_until": max([self.closed_until, *(each.due for each in pieces)]),
+                "last_closed_at": now,
+                "last_lines_at": now if pieces else self.last_lines_at,
+                "billed_names": names,
+            }
+        )
+
+    @cached_property
+    def cycle(self) -> Cycle:
+        return Cycle(Span(self.start, self.end), self.timezone, self.alignment, self.pro_rata)
+
+    def pieces_at(self, instant: int) -> list[Piece]:
+        """All pieces of the periods that hold an instant."""
+        return list(self.cycle.pieces_at(self.items, instant))
+
+    def piece_from(self, product_id: str, start: int) -> Piece | None:
+        """A closed piece as it stands now. Only a cancellation can have cut it since."""
+        items = (each for each in self.items if each.product_id == product_id and each.cover.holds(start))
+        return next(self.cycle.pieces_at(tuple(items), start), None)
+
+    @cached_property
+    def next_to_close(self) -> list[Piece]:
+        """The pieces of the oldest period end that has no statement."""
+        pieces = list(filter(None, map(self.cycle.first_open_piece, self.items)))
+        due = min((each.due for each in pieces), default=None)
+        return [each for each in pieces if each.due == due]
+
+    def first_due(self, now: int) -> int:
+        """With nothing left to close it is now, as a cancellation may have cut a closed period."""
+        return max(self.next_to_close[0].due if self.next_to_close else now, parse(self.created_at))
+
+    def pending(self, now: int) -> int | None:
+        """When a change that is still ahead applies."""
+        return self.pending_at if self.pending_at and self.pending_at > min(now, self.end - 1) else None
+
+    def without_pending(self, now: int) -> list[Item]:
+        ahead = self.pending(now)
+        return amendments.rewound(self.items, ahead) if ahead else list(self.items)
+
+    def current(self, now: int) -> list[Item]:
+        return amendments.latest(self.without_pending(now))
+
+    def status(self, now: int) -> Status:
+        return "cancelled" if now >= self.end else "pending" if now < self.start else "active"
+
+    def shown(self, now: int) -> SubscriptionReply:
+        current, ahead, status = self.current(now), self.pending(now), self.status(now)
+        periods = [self.cycle.period_at(item.interval, now) for item in current] if status == "active" else []
+        period = min(periods, key=lambda each: (each.end, -each.start), default=None)
+        pending = ahead and PendingChange(apply_at=iso(ahead), products=_shown(amendments.latest(self.items)))
+        return SubscriptionReply(
+            id=self.id,
+            name=self.name,
+            customer_id=self.customer_id,
+            status=status,
+            currency=self.currency,
+            timezone=self.timezone,
+            starts_at=iso(self.start),
+            cancel_at=None if self.end == LATEST else iso(self.end),
+            billing_cycle_alignment=self.alignment,
+            adjust_closed_periods=self.adjust_closed_periods,
+            current_period_started_at=iso(period.start) if period else None,
+            current_period_ends_at=iso(period.end) if period else None,
+            products=_shown(current),
+            pending_change=pending or None,
+            custom_properties=self.custom_properties,
+            properties=self.properties,
+            created_at=self.created_at,
+            updated_at=self.updated_at,
+        )
+
+
+def _shown(items: Iterable[Item]) -> list[ItemReply]:
+    return [
+        ItemReply(**dict(item.given), name=item.name, type=item.type, rates=item.plan.rates) for item in items
+    ]
+
+
+SUBSCRIPTIONS = Documents("subscription", Subscription, often_read=True)

@@ -1,0 +1,135 @@
+"""Settling the terms on which a subscription buys its products."""
+
+from collections.abc import Sequence
+
+from meterline.base.errors import Invalid, quoted
+from meterline.base.storage import Put, Store, Write
+from meterline.base.storage.documents import Stored
+from meterline.base.values.changes import echoes
+from meterline.base.values.currencies import DEFAULT_CURRENCY
+from meterline.billing.prices.periods import Interval
+from meterline.billing.prices.plans import Plan, Rate
+from meterline.billing.products.credit_products import using
+from meterline.billing.products.repository import PRODUCTS
+from meterline.billing.products.schema import Offer, Product, check_prices
+from meterline.billing.products.subscribers import Subscriber
+from meterline.billing.subscriptions.schema import ItemFields
+from meterline.billing.subscriptions.stored import Subscription
+from meterline.billing.subscriptions.timeline import Item
+from meterline.metering.aggregators import Aggregator
+from meterline.metering.aggregators.repository import AGGREGATORS
+from meterline.metering.aggregators.uses import MeterChanges
+from meterline.metering.customers.repository import Customer
+
+
+class Terms:
+    """Turns the products that a client lists into items, and remembers what it relied on."""
+
+    def __init__(self, store: Store, workspace: str, given: Sequence[ItemFields]) -> None:
+        self._store, self._workspace, self._given = store, workspace, given
+        self._products = PRODUCTS.find_many(store, workspace, (each.id for each in given))
+        for index, each in enumerate(given):
+            if each.id not in self._products:
+                raise Invalid(f"products.{index}.id", f"there is no product {quoted(each.id)}")
+        self._used: list[Stored[Product]] = []
+        self._aggregators: dict[str, Stored[Aggregator]] = {}
+        self._meters = MeterChanges(store, workspace)
+
+    def currency(self, customer: Customer, asked: str | None) -> str:
+        if customer.currency and asked not in (None, customer.currency):
+            raise Invalid("currency", f"{asked} differs from the customer's currency, {customer.currency}")
+        offered = {offer.currency for each in self._products.values() for offer in each.value.offers}
+        if not (customer.currency or asked) and len(offered) > 1:
+            raise Invalid(
+                "currency", f"is required, as the products have prices in {', '.join(sorted(offered))}"
+            )
+        return customer.currency or asked or min(offered, default=DEFAULT_CURRENCY)
+
+    def _item(self, index: int, currency: str, held: Item | None = None) -> Item:
+        """`held` is the product's present item, whose prices stay unless new ones are asked for."""
+        fields, path = self._given[index], f"products.{index}"
+        product = self._products[fields.id].value
+        interval = fields.payment_interval or (held.interval if held else None)
+        aggregator, bounds = self._aggregator(product), fields.bounds
+        keeps_copy = held and not held.given.prices and interval and interval.length == held.interval.length
+        if fields.refresh_prices and fields.prices and not (held and held.given.prices == fields.prices):
+            raise Invalid(f"{path}.refresh_prices", "cannot be given with new prices; leave one of them out")
+        if fields.prices and not fields.refresh_prices:
+            check_prices(fields.prices, aggregator, f"{path}.prices")
+            plan, interval = Plan(rates=(Rate(prices=fields.prices),), bounds=bounds), interval or Interval()
+        elif held and keeps_copy and not fields.refresh_prices:
+            plan, interval = Plan(rates=held.plan.rates, bounds=bounds), held.interval
+        else:
+            offer = _offer(product, currency, interval, path)
+            plan, interval = Plan(rates=offer.plan.rates, bounds=bounds), offer.interval
+        if held and interval.length == held.interval.length:
+            interval = held.interval
+        settled = {"payment_interval": interval, "prices": None if fields.refresh_prices else fields.prices}
+        credit_count = fields.credit_count or (held.given.credit_count if held else None)
+        if bool(credit_count) != (product.type == "credit"):
+            cause = "applies only to a credit product" if credit_count else "is required for a credit product"
+            raise Invalid(f"{path}.credit_count", cause)
+        item = Item(
+            given=fields.terms.model_copy(update={**settled, "credit_count": credit_count}),
+            name=product.name,
+            type=product.type,
+            aggregator_id=product.aggregator_id,
+            interval=interval,
+            plan=plan,
+        )
+        if held and held.has_terms_of(item):
+            return held
+        if product.status == "archived" and not held:
+            raise Invalid(f"{path}.id", "is archived, so it cannot be sold")
+        if fields.calculation_method and not (aggregator and aggregator.type == "licensed"):
+            raise Invalid(f"{path}.calculation_method", "applies only to seats; remove it")
+        plan.check(f"{path}.")
+        if aggregator:
+            self._meters.pin(aggregator, product.id, plan.slices)
+        self._used.append(self._products[fields.id])
+        return item
+
+    def items(self, currency: str, held: Sequence[Item] = (), known: Sequence[Item] = ()) -> list[Item]:
+        """`known` are the items whose rates a `GET` may have shown."""
+        by_product = {each.product_id: each for each in held}
+        items = [
+            self._item(index, currency, by_product.get(each.id)) for index, each in enumerate(self._given)
+        ]
+        for index, (fields, item) in enumerate(zip(self._given, items, strict=True)):
+            shown = (each.plan.rates for each in (item, *known) if each.product_id == fields.id)
+            if fields.rates is not None and not any(echoes(fields.rates, each) for each in shown):
+                cause = "is read-only, and is not what the subscription has now"
+                raise Invalid(f"products.{index}.rates", f"{cause}; give prices or refresh_prices instead")
+        return items
+
+    def _aggregator(self, product: Product) -> Aggregator | None:
+        if not (name := product.aggregator_id):
+            return None
+        if name not in self._aggregators:
+            self._aggregators[name] = AGGREGATORS.get(self._store, self._workspace, name)
+        return self._aggregators[name].value
+
+    def writes(self, subscription: Subscription) -> list[Write]:
+        subscriber = Subscriber(subscription.customer_id, subscription.id)
+        return [
+            *(each.replace(each.value) for each in self._used),
+            *(Put(subscriber.key(self._workspace, each.value.id), {}) for each in self._used),
+            *(using(self._workspace, each.value.id) for each in self._used if each.value.type == "credit"),
+            *(each.unchanged() for each in self._aggregators.values()),
+            *self._meters.writes(),
+        ]
+
+
+def _offer(product: Product, currency: str, interval: Interval | None, path: str) -> Offer:
+    if not product.offers:
+        raise Invalid(f"{path}.prices", "is required, as the product has no price configuration")
+    if not (offers := [each for each in product.offers if each.currency == currency]):
+        priced_in = ", ".join(sorted({each.currency for each in product.offers}))
+        cause = f"its currency, {priced_in}, differs from the customer's, {currency}"
+        raise Invalid(f"{path}.id", f"{cause}; add a price configuration in {currency}, or give prices")
+    fitting = [each for each in offers if interval is None or each.interval.length == interval.length]
+    if len(fitting) != 1:
+        raise Invalid(
+            f"{path}.payment_interval", f"must be one of: {', '.join(str(each.interval) for each in offers)}"
+        )
+    return fitting[0]

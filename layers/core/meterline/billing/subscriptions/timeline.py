@@ -1,0 +1,91 @@
+"""Which terms bill which time. Pure.
+
+An item is one product on one set of terms, from `since` to `until`. Two items of one product never
+overlap, so within a subscription each instant of usage is billed at most once. Whatever needs a period
+takes it from here.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from fractions import Fraction
+
+from meterline.base.values.calendar import Span
+from meterline.base.values.fields import Model
+from meterline.base.values.instants import EARLIEST, LATEST
+from meterline.billing.prices.periods import Alignment, Grid, Interval
+from meterline.billing.prices.plans import Plan
+from meterline.billing.subscriptions.schema import ItemTerms
+
+
+class Item(Model):
+    given: ItemTerms
+    name: str
+    type: str
+    aggregator_id: str | None
+    interval: Interval
+    plan: Plan
+    since: int = EARLIEST
+    until: int = LATEST
+    closed_until: int = EARLIEST
+    """Its pieces before this are on statements."""
+
+    @property
+    def product_id(self) -> str:
+        return self.given.id
+
+    @property
+    def cover(self) -> Span:
+        return Span(self.since, self.until)
+
+    def has_terms_of(self, other: "Item") -> bool:
+        return (self.given, self.plan) == (other.given, other.plan)
+
+
+@dataclass(frozen=True)
+class Piece:
+    """The part of one period that one item bills."""
+
+    item: Item
+    span: Span
+    due: int
+    """The end of the period, or of the subscription if that is sooner."""
+    weight: Fraction
+    """How much of a whole period's fees, seats and minimums it bears."""
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """How a subscription's time is cut into periods."""
+
+    life: Span
+    zone: str
+    alignment: Alignment = "anniversary"
+    pro_rata: bool = False
+    """Whether the period that a cancellation cuts short is weighted."""
+
+    def grid(self, interval: Interval) -> Grid:
+        return Grid.of(self.life.start, self.zone, interval, self.alignment)
+
+    def period_at(self, interval: Interval, instant: int) -> Span:
+        return self.grid(interval).period_at(instant).within(self.life)
+
+    def piece_at(self, item: Item, instant: int) -> Piece | None:
+        """The item's part of the period that holds the instant, wherever in the period that part lies."""
+        if not self.life.holds(instant):
+            return None
+        whole = self.grid(item.interval).period_at(instant)
+        span = whole.within(self.life).within(item.cover)
+        if not span.length:
+            return None
+        return Piece(item, span, min(whole.end, self.life.end), self.weight(span, whole))
+
+    def weight(self, span: Span, period: Span) -> Fraction:
+        in_full = span.end == self.life.end and not self.pro_rata
+        return Fraction((period.end if in_full else span.end) - span.start, period.length)
+
+    def pieces_at(self, items: tuple[Item, ...], instant: int) -> Iterator[Piece]:
+        return filter(None, (self.piece_at(item, instant) for item in items))
+
+    def first_open_piece(self, item: Item) -> Piece | None:
+        instant = max(item.since, item.closed_until)
+        return self.piece_at(item, instant) if instant < item.until else None

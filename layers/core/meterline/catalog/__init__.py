@@ -1,1 +1,0 @@
-"""What pricing needs to know: customers, products and subscriptions."""

@@ -1,0 +1,1 @@
+"""Customers, and the names that their events may carry."""

@@ -1,0 +1,30 @@
+"""Changing many events: a consistent read, then a transaction on the revisions that were read."""
+
+from collections.abc import Callable, Sequence
+
+from meterline.base.storage import MAX_TRANSACTION_ITEMS, Item, Key, Put, Store, as_read
+from meterline.base.storage.documents import commit
+from meterline.base.storage.store import chunks
+
+
+def next_revision(store: Store, key: Key, item: Item | None, attributes: Item) -> Put:
+    revision = item["revision"] if item else None
+    attributes = {**attributes, "revision": (revision or 0) + 1, "written": store.clock.now()}
+    return Put(key, attributes, as_read("revision", revision))
+
+
+def rewrite(store: Store, keys: Sequence[Key], change: Callable[[Key, Item | None], Item | None]) -> int:
+    """Store what `change` makes of each item, unless that is None. Returns how many were written."""
+
+    def plan(some: Sequence[Key]) -> tuple[list[Put], int]:
+        stored = store.get_many(some)
+        writes = []
+        for key in some:
+            item = stored.get(key)
+            if (attributes := change(key, item)) is not None:
+                writes.append(next_revision(store, key, item, attributes))
+        return writes, len(writes)
+
+    return sum(
+        store.each(lambda some: commit(store, lambda: plan(some)), chunks(keys, MAX_TRANSACTION_ITEMS))
+    )
