@@ -5,8 +5,8 @@ from botocore.exceptions import ReadTimeoutError
 
 from meterline.base.storage import ABSENT, ConditionFailed, Key, Put, Table
 from meterline_cli.local.engines import dynamodb_engine
+from tests.base.test_storage_contract import *  # noqa: F403
 from tests.support.inprocess import FakeClock
-from tests.unit.test_storage_contract import *  # noqa: F403
 
 
 @pytest.fixture

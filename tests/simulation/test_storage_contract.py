@@ -5,11 +5,11 @@ from random import Random
 
 import pytest
 
+from tests.base.test_storage_contract import *  # noqa: F403
 from tests.simulation.cloud import simulated_engine
 from tests.simulation.faults import Faults
 from tests.simulation.scheduler import Scheduler
 from tests.simulation.service import Service
-from tests.unit.test_storage_contract import *  # noqa: F403
 
 
 @pytest.fixture
