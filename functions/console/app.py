@@ -11,7 +11,9 @@ from meterline.base.http.replies import Reply
 
 handler = Api()
 
-_FILES = {each.name: each for each in Path(__file__).with_name("static").iterdir()}
+_STATIC = Path(__file__).with_name("static")
+_FILES = {each.name: each for each in _STATIC.rglob("*.*")}
+"""By their names alone, as the route has no folders."""
 _BUNDLE = "console.js"
 """All the modules in one reply. Asked for singly, they would take more functions than a new account has."""
 
@@ -33,8 +35,12 @@ def _text(name: str) -> str:
     return _FILES[name].read_text(encoding="utf-8")
 
 
+def _module(path: str) -> str:
+    return (_STATIC / path).read_text(encoding="utf-8")
+
+
 def _file(name: str, folder: str = "") -> Reply:
-    text = bundle("main.js", _text) if name == _BUNDLE else _text(name).replace("%FOLDER%", folder)
+    text = bundle("main.js", _module) if name == _BUNDLE else _text(name).replace("%FOLDER%", folder)
     return Response(200, f"{_TYPES[Path(name).suffix]}; charset=utf-8", text, dict(_HEADERS))
 
 

@@ -16,6 +16,15 @@ def test_a_module_comes_once_and_before_those_that_import_it():
     assert script.index("function b") < script.index("const a = b") < script.index("show(a, b)")
 
 
+def test_an_import_is_found_from_the_folder_of_its_module():
+    files = {
+        "main.js": 'import { a } from "./page/a.js";',
+        "page/a.js": 'import { b } from "../shared/b.js";\nexport const a = b;',
+        "shared/b.js": "export const b = 1;",
+    }
+    assert 'const { b } = $modules["shared/b.js"];' in bundle("main.js", files.get)
+
+
 @pytest.mark.parametrize(
     "line",
     [

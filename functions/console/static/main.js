@@ -1,28 +1,28 @@
 // Signing in, and showing the page that the URL names.
 
-import { aggregatorPage } from "./aggregator-form.js";
-import { aggregatorsPage } from "./aggregators.js";
-import { get, session } from "./api.js";
-import { banner, checkRollup } from "./banner.js";
-import { creditsPage } from "./credits.js";
-import { customerFormPage } from "./customer-form.js";
-import { customerPage } from "./customer.js";
-import { customersPage } from "./customers.js";
-import { button, card, empty, fill, h, heading, submit } from "./dom.js";
-import { eventsPage } from "./events.js";
-import { field, form, input } from "./forms.js";
-import { linePage } from "./line.js";
-import { pricingPage } from "./pricing.js";
-import { productPage } from "./product-form.js";
-import { productsPage } from "./products.js";
-import { statementPage } from "./statement.js";
-import { statementsPage } from "./statements.js";
-import { subscriptionFormPage } from "./subscription-form.js";
-import { subscriptionPage } from "./subscription.js";
-import { subscriptionsPage } from "./subscriptions.js";
-import { usagePage } from "./usage.js";
-import { current, link } from "./view.js";
-import { webhooksPage } from "./webhooks.js";
+import { aggregatorPage } from "./aggregators/aggregator-form.js";
+import { aggregatorsPage } from "./aggregators/aggregators.js";
+import { get, session } from "./shared/api.js";
+import { banner, checkRollup } from "./shared/banner.js";
+import { creditsPage } from "./customers/credits.js";
+import { customerFormPage } from "./customers/customer-form.js";
+import { customerPage } from "./customers/customer.js";
+import { customersPage } from "./customers/customers.js";
+import { button, card, empty, fill, h, heading, submit } from "./shared/dom.js";
+import { eventsPage } from "./events/events.js";
+import { field, form, input } from "./shared/forms.js";
+import { linePage } from "./statements/line.js";
+import { pricingPage } from "./pricing/pricing.js";
+import { productPage } from "./products/product-form.js";
+import { productsPage } from "./products/products.js";
+import { statementPage } from "./statements/statement.js";
+import { statementsPage } from "./statements/statements.js";
+import { subscriptionFormPage } from "./subscriptions/subscription-form.js";
+import { subscriptionPage } from "./subscriptions/subscription.js";
+import { subscriptionsPage } from "./subscriptions/subscriptions.js";
+import { usagePage } from "./usage/usage.js";
+import { current, link } from "./shared/view.js";
+import { webhooksPage } from "./webhooks/webhooks.js";
 
 // The sections of the menu, each with its pages and what draws them.
 const SECTIONS = {

@@ -1,0 +1,90 @@
+// One subscription: its terms, its current charges, and what can be done to it.
+
+import { call, get, path, post } from "../shared/api.js";
+import { billTable, periodsOf } from "../shared/bill.js";
+import { reviewChange } from "./change-review.js";
+import { closeDialog } from "../shared/closing.js";
+import { badge, button, card, dialog, empty, facts, h, heading, loading, submit } from "../shared/dom.js";
+import { checkbox, field, form, input, select } from "../shared/forms.js";
+import { customerName } from "../shared/lists.js";
+import { intervalLabel } from "../shared/prices.js";
+import { local } from "../shared/range.js";
+import { link, onward } from "../shared/view.js";
+
+const STATUSES = { active: ["Active", "good"], pending: ["Not yet begun", "plain"], cancelled: ["Cancelled", "plain"] };
+
+export const subscriptionName = ({ name, products, id }) => name || products.map((each) => each.name).join(", ") || id;
+
+export const statusOf = ({ status, cancel_at }) => (cancel_at && status !== "cancelled" ? badge("Ending", "warning") : badge(...STATUSES[status]));
+
+export async function currentCharges({ id, timezone }) {
+  const bill = await get(path`v2/subscriptions/${id}/charges`);
+  if (!bill.lines.length) return empty("No period is in progress");
+  const periods = periodsOf(bill, timezone);
+  return [h("p.note", {}, periods.length === 1 && `${periods[0]}, so far`), billTable(bill, { subscription: id, zone: timezone })];
+}
+
+export function subscriptionPage({ id }) {
+  return loading(async () => {
+    const subscription = await get(path`v2/subscriptions/${id}`);
+    const customer = await get(path`v1/customers/${subscription.customer_id}`);
+    return [
+      heading(subscriptionName(subscription), [h("a", { href: link("customer", { id: customer.id }) }, customerName(customer)), " ", statusOf(subscription)], actions(subscription)),
+      h("div.cards", {}, card("Terms", terms(subscription)), card("Current charges", loading(() => currentCharges(subscription)))),
+    ];
+  });
+}
+
+const sold = (products) => products.map((each) => h("div", {}, `${each.name}, every ${intervalLabel(each.payment_interval)}${each.prices ? ", at its own prices" : ""}`));
+
+function terms(subscription) {
+  const { id, timezone, pending_change: pending } = subscription;
+  const drop = () => reviewChange(subscription, "Drop the pending change?", { changes: { pending_change: null } }, (body) => call("PUT", path`v2/subscriptions/${id}`, { body }));
+  return facts({
+    Products: sold(subscription.products),
+    Starts: local(subscription.starts_at, timezone),
+    Ends: subscription.cancel_at ? local(subscription.cancel_at, timezone) : "Not until it is cancelled",
+    "Time zone": timezone,
+    Currency: subscription.currency,
+    ...(pending && { [`From ${local(pending.apply_at, timezone)}`]: [sold(pending.products), button("Drop this change…", drop)] }),
+    Id: h("code", {}, id),
+  });
+}
+
+function actions(subscription) {
+  const { id, status, cancel_at } = subscription;
+  const reinstate = () => reviewChange(subscription, "Undo the cancellation?", { changes: { cancel_at: null } }, () => post(path`v1/subscriptions/${id}/reinstate`));
+  return [
+    h("a.button", { href: link("statements", { subscription: id }) }, "Its statements"),
+    button("Close now…", () => closeNow(id)),
+    status !== "cancelled" && [
+      cancel_at ? button("Reinstate…", reinstate) : button("Cancel subscription…", () => cancelDialog(subscription)),
+      h("a.button.primary", { href: link("subscription-form", { id }) }, "Edit"),
+    ],
+  ];
+}
+
+function cancelDialog(subscription) {
+  const date = input("date", "", { type: "date", required: true, disabled: true });
+  const moments = [["period", "At the end of the period"], ["now", "Now"], ["date", "At the start of a day"]];
+  const when = select("when", moments, null, { onchange: () => (date.disabled = when.value !== "date") });
+  dialog("Cancel the subscription", (close) =>
+    form(
+      "stack",
+      (values) => {
+        const cancellation = { cancellation_strategy: values.when === "period" ? "end_of_period" : null, cancel_at: values.date, pro_rata: "pro_rata" in values };
+        close();
+        reviewChange(subscription, "End this subscription?", { cancellation }, (body) => post(path`v1/subscriptions/${subscription.id}/cancel`, body));
+      },
+      field("It ends", when),
+      field("Day", date, `In ${subscription.timezone}.`),
+      checkbox("pro_rata", "Charge fees and seats only for the time that was used"),
+      h("div.actions", {}, button("Back", close), submit("Review…")),
+    ),
+  );
+}
+
+function closeNow(subscription) {
+  const goOn = onward();
+  closeDialog({ subscription }, () => goOn("statements", { subscription }));
+}
