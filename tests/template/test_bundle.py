@@ -1,8 +1,10 @@
+import re
 from graphlib import CycleError
 
 import pytest
 
 from meterline.base.http.bundle import bundle
+from meterline_cli.local.template import ROOT
 
 
 def test_a_module_comes_once_and_before_those_that_import_it():
@@ -47,3 +49,10 @@ def test_a_circle_of_imports_is_an_error():
 def test_the_consoles_modules_are_served_together_and_singly(local):
     assert "function usagePage" in local.api.raw("GET", "/console/console.js").text
     assert "export function usagePage" in local.api.raw("GET", "/console/usage.js").text
+
+
+def test_a_page_imports_only_its_own_modules_and_shared_ones():
+    modules = list((ROOT / "functions/console/static").glob("*/*.js"))
+    folders = {name for each in modules for name in re.findall(r'from "\.\./([^/]+)/', each.read_text())}
+    assert folders == {"shared"}
+    assert len({each.name for each in modules}) == len(modules), "the route knows a file by its name alone"

@@ -2,7 +2,7 @@
 
 import { post } from "../shared/api.js";
 import { badge, empty, fill, h, loading, table } from "../shared/dom.js";
-import { summary } from "../events/events.js";
+import { summary } from "../shared/records.js";
 import { grouped } from "../shared/exact.js";
 import { propertiesOf, recentRecords } from "../shared/properties.js";
 

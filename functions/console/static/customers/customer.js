@@ -6,7 +6,7 @@ import { customerUsage } from "./customer-usage.js";
 import { badge, card, empty, h, heading, loading } from "../shared/dom.js";
 import { customerName, findCustomer } from "../shared/lists.js";
 import { rangePicker } from "../shared/range.js";
-import { currentCharges, statusOf, subscriptionName } from "../subscriptions/subscription.js";
+import { currentCharges, statusOf, subscriptionName } from "../shared/subscription-summary.js";
 import { link } from "../shared/view.js";
 
 export function customerPage(query) {

@@ -2,10 +2,11 @@
 
 import { all, call, get, pause, post } from "../shared/api.js";
 import { announce, button, card, dialog, empty, facts, h, heading, loading, submit, table } from "../shared/dom.js";
-import { grouped, parse, stringify } from "../shared/exact.js";
+import { grouped, stringify } from "../shared/exact.js";
 import { confirm, field, form, input, select } from "../shared/forms.js";
 import { PAGE, cursorPager } from "../shared/lists.js";
 import { moment } from "../shared/range.js";
+import { recordField, recordIn, summary } from "../shared/records.js";
 import { go, link, onward } from "../shared/view.js";
 
 export function eventsPage(query) {
@@ -68,8 +69,6 @@ function list(query) {
   return region;
 }
 
-export const summary = ({ id, ...rest }) => Object.entries(rest).map(([name, value]) => `${name}: ${stringify(value)}`).join(", ");
-
 function inspect(event, forget) {
   const about = { "Event type": event.event_type, Customer: event.customer_id, Time: event.timestamp, "Event id": event.id };
   dialog("Event", (close) => {
@@ -86,16 +85,6 @@ function inspect(event, forget) {
       h("div.actions", {}, button("Delete…", () => confirm("Delete this event?", warning, "Delete event", remove)), button("Close", close, { autofocus: true })),
     ];
   });
-}
-
-export const recordField = (record) => field("Record", h("textarea", { name: "record", rows: 5, spellcheck: "false", value: stringify(record, 2) }), "A flat JSON object.");
-
-export function recordIn(text) {
-  try {
-    return parse(text);
-  } catch {
-    throw new Error("Record: this is not valid JSON. Check its quotes and commas.");
-  }
 }
 
 function sendDialog(type) {

@@ -2,7 +2,7 @@
 
 import { post } from "../shared/api.js";
 import { empty, fill, h, submit, table } from "../shared/dom.js";
-import { recordField, recordIn } from "../events/events.js";
+import { recordField, recordIn } from "../shared/records.js";
 import { Exact, grouped, isZero, money, signed } from "../shared/exact.js";
 import { customerLink } from "../shared/figures.js";
 import { field, form, input } from "../shared/forms.js";

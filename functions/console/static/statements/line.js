@@ -3,7 +3,7 @@
 import { get, path } from "../shared/api.js";
 import { lineName } from "../shared/bill.js";
 import { card, empty, h, heading, loading, table } from "../shared/dom.js";
-import { summary } from "../events/events.js";
+import { summary } from "../shared/records.js";
 import { grouped } from "../shared/exact.js";
 import { PAGE, orMissing, skipPager } from "../shared/lists.js";
 import { local, period } from "../shared/range.js";

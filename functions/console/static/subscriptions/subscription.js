@@ -1,28 +1,15 @@
 // One subscription: its terms, its current charges, and what can be done to it.
 
 import { call, get, path, post } from "../shared/api.js";
-import { billTable, periodsOf } from "../shared/bill.js";
 import { reviewChange } from "./change-review.js";
 import { closeDialog } from "../shared/closing.js";
-import { badge, button, card, dialog, empty, facts, h, heading, loading, submit } from "../shared/dom.js";
+import { button, card, dialog, facts, h, heading, loading, submit } from "../shared/dom.js";
 import { checkbox, field, form, input, select } from "../shared/forms.js";
 import { customerName } from "../shared/lists.js";
 import { intervalLabel } from "../shared/prices.js";
 import { local } from "../shared/range.js";
+import { currentCharges, statusOf, subscriptionName } from "../shared/subscription-summary.js";
 import { link, onward } from "../shared/view.js";
-
-const STATUSES = { active: ["Active", "good"], pending: ["Not yet begun", "plain"], cancelled: ["Cancelled", "plain"] };
-
-export const subscriptionName = ({ name, products, id }) => name || products.map((each) => each.name).join(", ") || id;
-
-export const statusOf = ({ status, cancel_at }) => (cancel_at && status !== "cancelled" ? badge("Ending", "warning") : badge(...STATUSES[status]));
-
-export async function currentCharges({ id, timezone }) {
-  const bill = await get(path`v2/subscriptions/${id}/charges`);
-  if (!bill.lines.length) return empty("No period is in progress");
-  const periods = periodsOf(bill, timezone);
-  return [h("p.note", {}, periods.length === 1 && `${periods[0]}, so far`), billTable(bill, { subscription: id, zone: timezone })];
-}
 
 export function subscriptionPage({ id }) {
   return loading(async () => {

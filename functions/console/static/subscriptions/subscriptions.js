@@ -6,7 +6,7 @@ import { card, empty, h, heading, loading, submit, table } from "../shared/dom.j
 import { field, form, select } from "../shared/forms.js";
 import { PAGE, customerCell, customersOf, skipPager } from "../shared/lists.js";
 import { local } from "../shared/range.js";
-import { statusOf, subscriptionName } from "./subscription.js";
+import { statusOf, subscriptionName } from "../shared/subscription-summary.js";
 import { go, link } from "../shared/view.js";
 
 export function subscriptionsPage(query) {
