@@ -7,6 +7,7 @@ from aws_lambda_powertools.utilities.typing import LambdaContext
 from meterline.base.runtime import runtime_of
 from meterline.base.storage.streams import in_order
 from meterline.billing.rating.counting import review_thresholds
+from meterline.billing.rating.erasing import erase_calculations
 from meterline.metering.deletions import JOB_PREFIX, work
 from meterline.metering.rollup import backfill
 
@@ -16,7 +17,7 @@ def handler(event: dict[str, Any], context: LambdaContext) -> dict[str, Any]:
 
     def run(job: str) -> None:
         if job.startswith(JOB_PREFIX):
-            work.run(store, job)
+            work.run(store, job, erase_calculations)
         else:
             backfill.run(store, job, review_thresholds)
 

@@ -5,6 +5,7 @@ from meterline.base.http.api import Api, Request
 from meterline.base.http.lists import Listing
 from meterline.base.storage.documents import Planned
 from meterline.base.values.changes import Changes
+from meterline.billing.subscriptions.due import CREDITS
 from meterline.metering.customers import lists as customer_lists
 from meterline.metering.customers import repository as customers
 from meterline.metering.customers.repository import Customer, CustomerFields
@@ -53,7 +54,7 @@ def get_customer_v2(request: Request) -> Customer:
 @handler.route("PUT", "/v1/customers/{id}", Scope.ADMIN)
 def update_customer(request: Request, body: Changes[CustomerFields]) -> Planned[Customer]:
     """Change the fields that are given."""
-    return customers.updating(request.store, request.workspace, request.path(), body)
+    return customers.updating(request.store, request.workspace, request.path(), body, renamed=CREDITS)
 
 
 @handler.route("PUT", "/v1/customers/{id}/archive", Scope.ADMIN)

@@ -10,6 +10,7 @@ from meterline.base.http.api import Api, Request
 from meterline.base.http.lists import Listing, Paging, page_of
 from meterline.base.http.replies import Reply, json_reply, json_text
 from meterline.billing.products.credit_products import DRAWS
+from meterline.billing.rating.erasing import erase_calculations
 from meterline.metering.customers.accounts import account_of
 from meterline.metering.deletions import requests
 from meterline.metering.events.delete import Deletion, DeletionQuery, delete_events
@@ -42,9 +43,8 @@ def delete_matching_events(request: Request, body: Deletion, query: DeletionQuer
         return delete_events(request.store, request.workspace, body, _names(request, body.customer_id))
     for name in query.model_extra or ():
         raise Invalid(name[:80], "cannot narrow a delete from the query string; nothing is deleted")
-    return json_reply(
-        202, json_text(requests.start(request.store, request.workspace, body, request.retry_key))
-    )
+    begun = requests.start(request.store, request.workspace, body, request.retry_key, erase_calculations)
+    return json_reply(202, json_text(begun))
 
 
 @handler.route("GET", "/v1/events/deletions/{id}", Scope.READ)

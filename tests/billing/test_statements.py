@@ -8,10 +8,10 @@ import pytest
 
 from meterline.base.auth import Scope, workspaces
 from meterline.base.clock import DAY, HOUR, MINUTE, SECOND
-from meterline.base.jobs import reminders as due
 from meterline.base.storage import Delete, Key, Put, Table
 from meterline.base.values.instants import LATEST
 from meterline.billing.statements import closing
+from meterline.billing.subscriptions import due
 from meterline.metering.series import wide
 from tests.support.audits import audit
 from tests.support.client import event, group, tiers, where

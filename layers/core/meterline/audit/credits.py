@@ -2,13 +2,13 @@
 
 from meterline.audit import UNREADABLE, Audit
 from meterline.base.auth import workspaces
-from meterline.base.jobs.reminders import CREDITS
 from meterline.base.storage import Delete
 from meterline.base.values.instants import LATEST
 from meterline.billing.credits.alerts import next_look, review
 from meterline.billing.credits.balances import on_credits
 from meterline.billing.credits.customer import Credits
 from meterline.billing.products.repository import PRODUCTS
+from meterline.billing.subscriptions.due import CREDITS
 from meterline.metering.customers.repository import CUSTOMERS
 from meterline.metering.series.sums import sums_key
 

@@ -8,7 +8,6 @@ from collections.abc import Iterable, Sequence
 
 from meterline.audit import Audit, Finding
 from meterline.base.auth import workspaces
-from meterline.base.jobs.reminders import STATEMENTS
 from meterline.base.storage import Delete
 from meterline.base.values.calendar import Span
 from meterline.base.values.instants import EARLIEST, LATEST, parse
@@ -20,6 +19,7 @@ from meterline.billing.statements.blocks import blocks_of, unchanged_blocks
 from meterline.billing.statements.recount import FINGERPRINTS
 from meterline.billing.statements.schedule import is_enrolled, next_look
 from meterline.billing.statements.schema import Statement
+from meterline.billing.subscriptions.due import STATEMENTS
 from meterline.billing.subscriptions.stored import SUBSCRIPTIONS, Subscription
 from meterline.metering.customers.repository import CUSTOMERS
 from meterline.metering.meters import Meter

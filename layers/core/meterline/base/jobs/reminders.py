@@ -34,10 +34,3 @@ class Reminders:
         for item in store.items(query, expect=100):
             key = Key(Table.CONTROL, item["pk"], item["sk"])
             yield Reminder(item["sk"].partition(" ")[2], key, item["version"])
-
-
-STATEMENTS = Reminders("statement due")
-"""Of subscriptions. The workspace's delay is added when they are read, which lets it change."""
-
-CREDITS = Reminders("credits due")
-"""Of customers."""

@@ -7,7 +7,6 @@ from functools import partial, reduce
 
 from meterline.base.clock import MINUTE, SECOND
 from meterline.base.errors import NotFound, Unavailable
-from meterline.base.jobs.reminders import CREDITS
 from meterline.base.storage import Store, Write
 from meterline.base.storage.documents import commit, put
 from meterline.base.telemetry import log_failure
@@ -27,6 +26,7 @@ from meterline.billing.credits.stored import (
     guard_key,
     wallet_key,
 )
+from meterline.billing.subscriptions.due import CREDITS
 from meterline.metering.customers.accounts import Account, accounts_of
 from meterline.metering.meters.registry import Registry
 from meterline.metering.rollup.budget import Budget

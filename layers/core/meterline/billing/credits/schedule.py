@@ -7,12 +7,13 @@ from itertools import islice
 from meterline.base.auth import workspaces
 from meterline.base.clock import MINUTE, SECOND
 from meterline.base.errors import Unavailable
-from meterline.base.jobs.reminders import CREDITS, Reminder
+from meterline.base.jobs.reminders import Reminder
 from meterline.base.jobs.turns import Task
 from meterline.base.storage import ConditionFailed, Store
 from meterline.base.storage.store import chunks
 from meterline.base.telemetry import log_failure
 from meterline.billing.credits.alerts import review
+from meterline.billing.subscriptions.due import CREDITS
 from meterline.metering.customers.accounts import account_of
 from meterline.metering.rollup.repairs import is_sealed
 

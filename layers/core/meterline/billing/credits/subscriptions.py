@@ -6,7 +6,6 @@ from functools import partial
 
 from meterline.base.clock import DAY, MINUTE
 from meterline.base.errors import Invalid
-from meterline.base.jobs.reminders import CREDITS
 from meterline.base.storage import Store, Write
 from meterline.base.storage.documents import Planned, commit, put
 from meterline.billing.credits.alerts import Alerts
@@ -14,6 +13,7 @@ from meterline.billing.credits.allowances import Allowances, allowances_of, cred
 from meterline.billing.credits.balances import on_credits
 from meterline.billing.credits.customer import Credits
 from meterline.billing.credits.stored import PAST_ALLOWANCES, PastAllowances, past_key
+from meterline.billing.subscriptions.due import CREDITS
 from meterline.billing.subscriptions.repository import saved_by
 from meterline.billing.subscriptions.schema import SubscriptionReply
 from meterline.billing.subscriptions.stored import Subscription

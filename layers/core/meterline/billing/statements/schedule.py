@@ -8,7 +8,7 @@ from itertools import islice
 from meterline.base.auth import workspaces
 from meterline.base.clock import DAY, MINUTE
 from meterline.base.errors import NotFound, Unavailable
-from meterline.base.jobs.reminders import STATEMENTS, Reminder
+from meterline.base.jobs.reminders import Reminder
 from meterline.base.jobs.turns import Task, side_by_side, take_turns
 from meterline.base.storage import ConditionFailed, Delete, Item, Key, Put, Store, Table, partition
 from meterline.base.telemetry import count, log_failure
@@ -16,6 +16,7 @@ from meterline.base.values.instants import parse
 from meterline.billing.statements.blocks import BLOCKS
 from meterline.billing.statements.closing import next_step
 from meterline.billing.statements.recount import ADJUSTED_FOR, FINGERPRINTS
+from meterline.billing.subscriptions.due import STATEMENTS
 from meterline.billing.subscriptions.stored import SUBSCRIPTIONS, Subscription
 
 SUBSCRIPTION_TIME = 2 * MINUTE

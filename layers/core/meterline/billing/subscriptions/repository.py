@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from meterline.base.clock import DAY
 from meterline.base.errors import Conflict, Invalid, quoted
 from meterline.base.http.lists import Listing, page_of
-from meterline.base.jobs.reminders import CREDITS, STATEMENTS
 from meterline.base.storage import Delete, Put, Store, Write
 from meterline.base.storage.documents import Planned, Stored, put
 from meterline.base.values import exact_json
@@ -19,6 +18,7 @@ from meterline.base.values.instants import LATEST, iso, parse
 from meterline.base.values.zones import GivenTime
 from meterline.billing.products.subscribers import Subscriber
 from meterline.billing.subscriptions import amendments
+from meterline.billing.subscriptions.due import CREDITS, STATEMENTS
 from meterline.billing.subscriptions.schema import (
     Cancellation,
     SubscriptionChanges,

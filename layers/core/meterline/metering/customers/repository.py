@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from meterline.base.errors import Conflict, Invalid, NotFound, Refused, quoted
-from meterline.base.jobs.reminders import CREDITS
+from meterline.base.jobs.reminders import Reminders
 from meterline.base.storage import Delete, Store, Write
 from meterline.base.storage.documents import Documents, Planned, Stored, put
 from meterline.base.values.changes import Changes
@@ -116,7 +116,10 @@ def creating(store: Store, workspace: str, fields: CustomerFields) -> Planned[Cu
     return Planned(writes, customer)
 
 
-def updating(store: Store, workspace: str, name: str, changes: Changes[CustomerFields]) -> Planned[Customer]:
+def updating(
+    store: Store, workspace: str, name: str, changes: Changes[CustomerFields], renamed: Reminders
+) -> Planned[Customer]:
+    """`renamed` is told if the customer's names change, as its usage then changes without an event."""
     stored = get(store, workspace, name)
     old, fields = (
         stored.value,
@@ -139,7 +142,7 @@ def updating(store: Store, workspace: str, name: str, changes: Changes[CustomerF
     if set(customer.account.names) != set(old.account.names):
         writes += [
             *_review(store, workspace, customer.id),
-            CREDITS.reminding(workspace, customer.id, store.clock.now()),
+            renamed.reminding(workspace, customer.id, store.clock.now()),
         ]
     return Planned(writes, customer)
 

@@ -24,6 +24,7 @@ from meterline.metering.deletions import (
     saving,
     work,
 )
+from meterline.metering.deletions.traces import Eraser
 from meterline.metering.events.delete import Deletion
 from meterline.metering.rollup.lag import lag_seconds
 
@@ -43,7 +44,9 @@ class DeletionStatus(Model):
     completed_at: Timestamp | None
 
 
-def start(store: Store, workspace: str, asked: Deletion, retry_key: str | None) -> DeletionStatus:
+def start(
+    store: Store, workspace: str, asked: Deletion, retry_key: str | None, erase_copies: Eraser
+) -> DeletionStatus:
     assert asked.matching != "record_ids"
     now = store.clock.now()
     match = Match(
@@ -64,7 +67,7 @@ def start(store: Store, workspace: str, asked: Deletion, retry_key: str | None) 
     # From here on the job will be done, so the caller has to learn its id whatever else fails.
     with suppress(Unavailable):
         if not lag_seconds(store):
-            work.advance(store.within(_REQUEST_TIME), job)
+            work.advance(store.within(_REQUEST_TIME), job, erase_copies)
     with suppress(Unavailable):
         return status(store, workspace, match.id)
     return _shown(match, 0, None, None)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from meterline.base.clock import SECOND
 from meterline.base.storage import MAX_TRANSACTION_ITEMS, Item, Key, Put, Store
 from meterline.metering.deletions import Job, Match, Place
-from meterline.metering.deletions.traces import erase_calculations, erase_past
+from meterline.metering.deletions.traces import Eraser, erase_past
 from meterline.metering.deletions.walk import next_rows, stretches
 from meterline.metering.events import Event, Identity, event_from
 from meterline.metering.events.delete import stub_of
@@ -28,13 +28,13 @@ class Step:
     ends_pass: bool
 
 
-def plan_step(store: Store, job: Job) -> Step:
+def plan_step(store: Store, job: Job, erase_copies: Eraser) -> Step:
     match = job.match
-    rows, place = _gather(store, match, job.place)
+    rows, place = _gather(store, match, job.place, erase_copies)
     items = store.get_many({key for key, _ in rows}) if rows else {}
     events = {key: event_from(item) for key, item in items.items()}
     doomed = {key for key, event in events.items() if is_covered(match, event)}
-    erase_calculations(store, match, (event for key, event in events.items() if key not in doomed))
+    erase_copies(store, match, (event for key, event in events.items() if key not in doomed))
     stubs = [next_revision(store, key, items[key], stub_of(items[key])) for key in doomed]
     still_counted = any(
         row.content and key in items and _has_left(match, items[key], row) for key, row in rows
@@ -59,7 +59,9 @@ def _has_left(match: Match, item: Item, row: Row) -> bool:
     return bool(item["revision"] > row.revision and written <= match.requested)
 
 
-def _gather(store: Store, match: Match, start: Place) -> tuple[list[tuple[Key, Row]], Place | None]:
+def _gather(
+    store: Store, match: Match, start: Place, erase_copies: Eraser
+) -> tuple[list[tuple[Key, Row]], Place | None]:
     """The next rows with their events' keys, and the place after them. Erases past versions on the way."""
     found: list[tuple[Key, Row]] = []
     room, enough = STEP_ROWS, store.clock.now() + STEP_TIME
@@ -69,7 +71,7 @@ def _gather(store: Store, match: Match, start: Place) -> tuple[list[tuple[Key, R
         else:
             series, place, following = stretch.series, stretch.place, stretch.following
             if place.past is not None:
-                past, seen = erase_past(store, match, series, place.past, room)
+                past, seen = erase_past(store, match, series, place.past, room, erase_copies)
                 place, room = place.model_copy(update={"past": past}), room - seen
                 if past is not None:
                     return found, place

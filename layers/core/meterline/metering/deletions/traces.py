@@ -3,28 +3,30 @@
 It has moved to another customer, or was sent again after the request. Each write can be repeated.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 
 from meterline.base.storage import Delete, Store
-from meterline.base.values.instants import EARLIEST, parse
-from meterline.billing.rating import calculations
-from meterline.billing.rating.calculations import Calculation
+from meterline.base.values.instants import EARLIEST
 from meterline.metering.deletions import Match
-from meterline.metering.events import Event, Identity, calculation_id, event_from
-from meterline.metering.events.schema import digest_of
+from meterline.metering.events import Event, Identity, event_from
 from meterline.metering.series import Series, history
 from meterline.metering.series.history import Replacement
 
+Eraser = Callable[[Store, Match, Iterable[Event]], None]
+"""Erases the copies that others keep of these events' earlier versions, as far as the match covers them."""
 
-def erase_past(store: Store, match: Match, series: Series, after: str, limit: int) -> tuple[str | None, int]:
+
+def erase_past(
+    store: Store, match: Match, series: Series, after: str, limit: int, erase_copies: Eraser
+) -> tuple[str | None, int]:
     """Returns where to go on, or None at the end, and how many versions it has looked at."""
     found = history.listed(store, series, after, limit)
     gone = [each for _, each in found if _sent(each, series.customer) <= match.requested]
     if gone:
         keys = {Identity(series.workspace, series.event_type, each.record_id).key for each in gone}
-        erase_calculations(store, match, map(event_from, store.get_many(keys).values()))
+        erase_copies(store, match, map(event_from, store.get_many(keys).values()))
         # Closing waits for the job, so a note before the change is seen after it.
         store.write(history.noting_change(series, EARLIEST))
         store.each(partial(_remove, store, match, series), gone)
@@ -48,26 +50,3 @@ def _remove(store: Store, match: Match, series: Series, replacement: Replacement
             store.write(history.noting_change(replace(series, customer=name), EARLIEST))
             store.write(Delete(copy.key))
     store.write(Delete(own.key))
-
-
-def erase_calculations(store: Store, match: Match, events: Iterable[Event]) -> None:
-    def erase(event: Event) -> None:
-        for stored in calculations.of_record(store, match.workspace, event.identity.record_id):
-            if _is_matched(match, event, stored.value):
-                calculations.erase_record(store, stored)
-
-    store.each(erase, [each for each in events if each.ever_priced])
-
-
-def _is_matched(match: Match, event: Event, calculation: Calculation) -> bool:
-    revision, facts = calculation.revision, calculation.facts
-    if not calculation.digest or revision >= event.revision:
-        return False
-    if calculation.id != calculation_id(event.identity, revision):
-        return False
-    if (calculation.written or min(event.written, parse(facts.pre_calculated_at))) > match.requested:
-        return False
-    # A calculation does not say under which name its event was sent, but its digest depends on that.
-    return match.names is None or any(
-        digest_of(name, facts.record) == calculation.digest for name in match.names
-    )

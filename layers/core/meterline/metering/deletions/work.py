@@ -13,6 +13,7 @@ from meterline.base.storage.documents import Planned, Stored, commit
 from meterline.base.storage.store import INDEX_LAG
 from meterline.metering.deletions import DELETIONS, Job, Obstacle, find_job, saving
 from meterline.metering.deletions.steps import plan_step
+from meterline.metering.deletions.traces import Eraser
 from meterline.metering.rollup import lag, repairs
 from meterline.metering.rollup.backlog import waiting_since
 from meterline.metering.rollup.markers import Marker
@@ -28,7 +29,7 @@ _PAUSE = SECOND
 _MAX_FRUITLESS_PASSES = 3
 
 
-def run(store: Store, name: str) -> None:
+def run(store: Store, name: str, erase_copies: Eraser) -> None:
     """One shift. It ends with the job complete, queued again, or waiting for the rollup or the audit."""
     if not (stored := find_job(store, name)):
         return
@@ -47,7 +48,7 @@ def run(store: Store, name: str) -> None:
         store.clock.sleep(_PAUSE)
         _hand_on(store, name, _queueing)
     else:
-        advance(store, job)
+        advance(store, job, erase_copies)
         _hand_on(store, name, partial(_ending_shift, store, job))
 
 
@@ -58,19 +59,20 @@ def _has_backlog(store: Store, job: Job) -> bool:
     return any(match.covers(each.event_type, each.customer, match.requested) for each in waiting)
 
 
-def advance(store: Store, job: Job) -> None:
+def advance(store: Store, job: Job, erase_copies: Eraser) -> None:
     """Steps, up to the end of the pass or of a shift. Several workers may take them at once."""
     enough, most = store.clock.now() + SHIFT_TIME, job.deleted + SHIFT_EVENTS
-    while commit(store, partial(_stepping, store, job.match.job_name, most)) and store.clock.now() < enough:
+    step = partial(_stepping, store, job.match.job_name, most, erase_copies)
+    while commit(store, step) and store.clock.now() < enough:
         pass
 
 
-def _stepping(store: Store, name: str, most: int) -> Planned[bool]:
+def _stepping(store: Store, name: str, most: int, erase_copies: Eraser) -> Planned[bool]:
     """The result says whether another step may follow."""
     stored = find_job(store, name)
     if not stored or stored.value.marker is not None or stored.value.not_before > store.clock.now():
         return Planned([], False)
-    step = plan_step(store, stored.value)
+    step = plan_step(store, stored.value, erase_copies)
     job = step.job
     if not step.ends_pass:
         return Planned([*step.stubs, saving(job, stored, wake=False)], job.deleted < most)
