@@ -8,6 +8,7 @@ import pytest
 from meterline.base.auth import Scope
 from meterline.base.clock import MINUTE
 from meterline.base.storage import Delete, Key, Table
+from meterline.billing.rating.erasing import erase_calculations
 from meterline.metering.deletions import requests, steps, work
 from meterline.metering.events import Event, Identity
 from meterline.metering.events.delete import Deletion
@@ -357,7 +358,7 @@ def test_a_deletion_that_begins_while_a_period_is_counted_stops_the_closing(loca
     def begin(name, arguments):
         if name == "get_many" and head in arguments[0]:
             local.hook.before = None
-            requests.start(local.store.inner, "default", asked, None)
+            requests.start(local.store.inner, "default", asked, None, erase_calculations)
 
     asked = Deletion(matching="customer_id", customer_id="acme")
     local.hook.before = begin

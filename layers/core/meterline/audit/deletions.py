@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from meterline.audit import Audit
 from meterline.metering import deletions
-from meterline.metering.deletions import Match
+from meterline.metering.deletions import DELETION_JOBS, Match
 from meterline.metering.deletions.steps import is_covered
 from meterline.metering.deletions.wakeups import restart
 from meterline.metering.events import Event
@@ -15,7 +15,7 @@ class DeletionCheck:
         self._audit = audit
         self._by_name: dict[str, dict[str | None, list[Match]]] = {}
         self._unfinished: dict[str, Match] = {}
-        self._running = {each.value.match.id: each.value.match for each in deletions.jobs(audit.store)}
+        self._running = {each.value.match.id: each.value.match for each in DELETION_JOBS.all(audit.store)}
 
     def look_at(self, event: Event) -> None:
         if event.content:
@@ -41,7 +41,7 @@ class DeletionCheck:
 
     def _note(self, match: Match, event: Event) -> None:
         store = self._audit.store
-        if deletions.find_job(store, match.job_name):
+        if DELETION_JOBS.find(store, match.job_name):
             return
         # The job may have come to the event since it was scanned.
         if (store.get(event.identity.key) or {}).get("revision") == event.revision:

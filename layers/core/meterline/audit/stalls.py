@@ -6,8 +6,8 @@ from meterline.base.storage import Store
 from meterline.base.telemetry import count, log_failure, logger
 from meterline.base.values.ids import made_at
 from meterline.base.webhooks import outbox
-from meterline.metering import deletions
-from meterline.metering.meters.jobs import JOBS, OWNER
+from meterline.metering.deletions import DELETION_JOBS
+from meterline.metering.meters.builds import BUILDS
 
 _MESSAGE_TIME = 15 * MINUTE
 _JOB_TIME = 6 * HOUR
@@ -27,8 +27,8 @@ def _report_overdue(store: Store) -> None:
     now = store.clock.now()
     waiting = {
         "a webhook message": (_MESSAGE_TIME, (made_at(each.value.id) for each in outbox.waiting(store))),
-        "an aggregator's build": (_JOB_TIME, (made_at(each.value.id) for each in JOBS.all(store, OWNER))),
-        "a deletion": (_JOB_TIME, (made_at(each.value.match.id) for each in deletions.jobs(store))),
+        "an aggregator's build": (_JOB_TIME, (made_at(each.value.id) for each in BUILDS.all(store))),
+        "a deletion": (_JOB_TIME, (made_at(each.value.match.id) for each in DELETION_JOBS.all(store))),
     }
     for what, (limit, times) in waiting.items():
         if any(now - each > limit for each in times):

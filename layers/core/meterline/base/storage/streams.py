@@ -14,19 +14,24 @@ def resume_from(record: Record | None) -> dict[str, Any]:
     return {"batchItemFailures": [{"itemIdentifier": record["dynamodb"]["SequenceNumber"]}] if record else []}
 
 
-def in_order(records: Sequence[Record], work: Callable[[str], None]) -> dict[str, Any]:
-    """Do the work for each record's sort key, and stop at the first that storage trouble prevents."""
+def name_of(record: Record) -> str:
+    return str(record["dynamodb"]["Keys"]["sk"]["S"])
+
+
+def work_through(
+    records: Sequence[Record], work: Callable[[Record], None], urgency: Callable[[Record], int] = lambda _: 0
+) -> dict[str, Any]:
+    """Once for each item, the most urgent first. Storage trouble hands back all that are not done."""
     done = set()
-    for record in records:
-        name = record["dynamodb"]["Keys"]["sk"]["S"]
+    for record in sorted(records, key=urgency, reverse=True):
         try:
-            if name not in done:
-                work(name)
+            if name_of(record) not in done:
+                work(record)
         except Unavailable:
-            return resume_from(record)
+            break
         except Exception as error:
             # It would fail for ever, and hold up every workspace. Its item stays, for the audit.
-            log_failure("Background work failed; run meterline audit --repair", error, item=name)
+            log_failure("Background work failed; run meterline audit --repair", error, item=name_of(record))
             count(RecordsFailed=1)
-        done.add(name)
-    return resume_from(None)
+        done.add(name_of(record))
+    return resume_from(next((each for each in records if name_of(each) not in done), None))

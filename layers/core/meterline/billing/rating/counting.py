@@ -4,11 +4,11 @@ from collections.abc import Callable
 from functools import partial
 
 from meterline.base.errors import Unavailable
+from meterline.base.jobs import SHIFT
 from meterline.base.storage import Store
 from meterline.billing.credits import alerts
 from meterline.billing.rating.event_prices import EventPricer
-from meterline.metering.meters.jobs import new_job, save_job
-from meterline.metering.rollup.backfill import SHIFT
+from meterline.metering.meters.builds import BUILDS, new_build
 from meterline.metering.rollup.backlog import backlogs_of
 from meterline.metering.rollup.budget import Budget
 from meterline.metering.rollup.commits import Rollup, open_registry
@@ -43,16 +43,16 @@ def review_thresholds(store: Store, series: Series) -> None:
     watcher, name = ThresholdWatcher(store, registry), series.customer
     rollup = Rollup(store, registry, [EventPricer(store, series.workspace, series.event_type), watcher])
     reviews = (rollup.review(name, partial(watcher.review, each)) for each in watcher.aggregators)
-    another = new_job(store.clock.now(), series.workspace, series.event_type, name)
+    another = new_build(store.clock.now(), series.workspace, series.event_type, name)
     if backlogs_of(store, [series]) and is_sealed(store) is False:
-        store.write(save_job(another, wake=False))  # for the audit, once it has rebuilt the totals
+        store.write(BUILDS.saving(another))  # for the audit, once it has rebuilt the totals
         return
     try:
         has_caught_up = rollup.catch_up(name, store.clock.now() + SHIFT)
     except Unavailable:
         raise
     except Exception:
-        store.write(save_job(another, wake=False))  # so that the audit finds the backlog
+        store.write(BUILDS.saving(another))  # so that the audit finds the backlog
         raise
     if not (has_caught_up and all(reviews)):
-        store.write(save_job(another))
+        store.write(BUILDS.queueing(another))

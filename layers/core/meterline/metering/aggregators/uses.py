@@ -9,7 +9,7 @@ from meterline.base.storage.formats import wait_for_latest_format
 from meterline.base.values.fields import Model
 from meterline.metering.aggregators import Aggregator, Slice
 from meterline.metering.meters import Meter
-from meterline.metering.meters.jobs import Job, new_job, save_job
+from meterline.metering.meters.builds import BUILDS, Build, new_build
 from meterline.metering.meters.registry import MAX_METERS, EventType, Registry, TooManyMeters
 from meterline.metering.meters.shared_filters import SharesFilters
 
@@ -58,7 +58,7 @@ class MeterChanges:
         self._uses: dict[str, Uses] = {}
         self._registries: dict[str, Registry] = {}
         self._event_types: dict[str, EventType] = {}
-        self._jobs: dict[str, Job] = {}
+        self._jobs: dict[str, Build] = {}
 
     def uses(self, aggregator_id: str) -> Uses:
         if aggregator_id not in self._uses:
@@ -112,7 +112,7 @@ class MeterChanges:
         if name not in self._registries:
             self._registries[name] = Registry(self._store, self._workspace, name)
             self._event_types[name] = self._registries[name].value
-            self._jobs[name] = new_job(self._store.clock.now(), self._workspace, name)
+            self._jobs[name] = new_build(self._store.clock.now(), self._workspace, name)
         self._event_types[name] = self._event_types[name].using(
             aggregator.id, meters, self._jobs[name].id, None if meters is None else aggregator.watch
         )
@@ -144,5 +144,5 @@ class MeterChanges:
             writes.append(registry.unchanged() if event_type == registry.value else registry.save(event_type))
             newly_watched = event_type.watched.items() - registry.value.watched.items()
             if newly_watched or job.id in event_type.building.values():
-                writes.append(save_job(job))
+                writes.append(BUILDS.queueing(job))
         return writes

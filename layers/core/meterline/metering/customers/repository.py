@@ -18,7 +18,7 @@ from meterline.base.values.instants import iso
 from meterline.base.values.properties import Properties
 from meterline.base.values.zones import ZoneName
 from meterline.metering.customers.accounts import NAMES, Account, account_of, name_key
-from meterline.metering.meters.jobs import new_job, save_job
+from meterline.metering.meters.builds import queueing_build
 from meterline.metering.meters.registry import next_watched
 
 MAX_PREVIOUS_IDS = 5
@@ -168,7 +168,7 @@ def _review(store: Store, workspace: str, customer_id: str) -> list[Write]:
     """Joining or parting names changes a total without an event, so thresholds are looked at again."""
     if not (first := next_watched(store, workspace)):
         return []
-    return [save_job(new_job(store.clock.now(), workspace, first, customer_id, onward=True))]
+    return [queueing_build(store.clock.now(), workspace, first, customer_id, onward=True)]
 
 
 def deleting(store: Store, workspace: str, name: str) -> Planned[None]:

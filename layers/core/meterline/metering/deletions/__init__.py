@@ -1,20 +1,20 @@
 """Deleting all events of a customer, of an event type or of a workspace.
 
 A deletion takes what was written up to its request, and nothing later. It is kept for good, and is running
-for as long as it has a job. Writing the job with `wake` calls the backfill function.
+for as long as it has a job.
 """
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from typing import Literal
 
-from meterline.base.storage import Put, Query, Store, Table
-from meterline.base.storage.documents import Documents, Stored, put
-from meterline.base.values.fields import AFTER_EVERY_IDENTIFIER, Model
+from meterline.base.jobs import Jobs
+from meterline.base.storage import Store
+from meterline.base.storage.documents import Documents
+from meterline.base.values.fields import Model
 from meterline.base.values.ids import first_id
 
 ID_PREFIX = "del"
 JOB_PREFIX = "deletion "
-_OWNER = "deployment"
 
 Obstacle = Literal["rollup", "audit"]
 
@@ -76,26 +76,17 @@ class Job(Model):
 
 
 DELETIONS = Documents("deletion", StoredDeletion)
-_JOBS = Documents("deletion job", Job)
+DELETION_JOBS = Jobs(
+    Documents("deletion job", Job), lambda job: job.match.job_name, lambda job: job.match.workspace
+)
 
 
 def job_name(workspace: str, deletion_id: str) -> str:
     return f"{JOB_PREFIX}{workspace} {deletion_id}"
 
 
-def find_job(store: Store, name: str) -> Stored[Job] | None:
-    return _JOBS.find(store, _OWNER, name)
-
-
-def saving(job: Job, over: Stored[Job] | None, wake: bool) -> Put:
-    key, version = _JOBS.key(_OWNER, job.match.job_name), over.version if over else None
-    return put(key, job, version, wake="backfill") if wake else put(key, job, version)
-
-
-def jobs(store: Store, workspace: str | None = None) -> Iterator[Stored[Job]]:
-    prefix = job_name(workspace, "") if workspace else JOB_PREFIX
-    query = Query(Table.CONTROL, _JOBS.query(_OWNER).partition, (prefix, prefix + AFTER_EVERY_IDENTIFIER))
-    return map(_JOBS.parse, store.items(query))
+def running(store: Store, workspace: str) -> list[Match]:
+    return [each.value.match for each in DELETION_JOBS.all(store, job_name(workspace, ""))]
 
 
 def requested_since(store: Store, workspace: str, instant: int) -> list[Match]:
@@ -105,7 +96,7 @@ def requested_since(store: Store, workspace: str, instant: int) -> list[Match]:
 
 def unsettling(store: Store, workspace: str, names: Collection[str], since: int | None) -> Match | None:
     """A deletion of usage of these names that is running, or has been requested since the instant."""
-    matches = [each.value.match for each in jobs(store, workspace)]
+    matches = running(store, workspace)
     if since is not None:
         matches += requested_since(store, workspace, since)
     return next((each for each in matches if any(map(each.has_name, names))), None)

@@ -13,15 +13,14 @@ from meterline.base.values.ids import new_id
 from meterline.base.values.instants import iso
 from meterline.metering.customers.accounts import account_of
 from meterline.metering.deletions import (
+    DELETION_JOBS,
     DELETIONS,
     ID_PREFIX,
     Job,
     Match,
     Obstacle,
     StoredDeletion,
-    find_job,
     job_name,
-    saving,
     work,
 )
 from meterline.metering.deletions.traces import Eraser
@@ -59,7 +58,7 @@ def start(
         requested=now,
     )
     job, key = Job(match=match), DELETIONS.key(workspace, match.id)
-    writes = [put(key, StoredDeletion(match=match)), saving(job, None, wake=True)]
+    writes = [put(key, StoredDeletion(match=match)), DELETION_JOBS.queueing(job)]
     # A transaction whose reply was lost fails its own conditions when it is sent again.
     begun = step_once(store, retry_key, "job", lambda: Planned([] if store.get(key) else writes, match.id))
     if begun != match.id:
@@ -74,7 +73,7 @@ def start(
 
 
 def status(store: Store, workspace: str, deletion_id: str) -> DeletionStatus:
-    if job := find_job(store, job_name(workspace, deletion_id)):
+    if job := DELETION_JOBS.find(store, job_name(workspace, deletion_id)):
         return _shown(job.value.match, job.value.deleted, job.value.waiting_for, None)
     deletion = DELETIONS.get(store, workspace, deletion_id).value
     return _shown(deletion.match, deletion.deleted, None, deletion.completed)

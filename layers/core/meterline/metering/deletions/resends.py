@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from meterline.base.clock import DAY
 from meterline.base.storage import Item, Key, Store
-from meterline.metering.deletions import jobs, requested_since
+from meterline.metering.deletions import requested_since, running
 from meterline.metering.events.delete import stub_of
 from meterline.metering.events.rewrite import rewrite
 
@@ -17,7 +17,7 @@ def make_way(store: Store, workspace: str, keys: Sequence[Key]) -> bool:
 
     That does not depend on what this deletes, as the job may have come to an event since it was sent.
     """
-    matches = [each.value.match for each in jobs(store, workspace)]
+    matches = running(store, workspace)
     matches += requested_since(store, workspace, store.clock.now() - _MAY_START_AGAIN)
 
     def stub(key: Key, item: Item | None) -> Item | None:

@@ -7,9 +7,15 @@ from functools import partial
 
 from meterline.base.clock import DAY
 from meterline.base.errors import Unavailable
-from meterline.base.storage import ConditionFailed, Store
-from meterline.base.storage.documents import Planned, commit
-from meterline.metering.deletions import DELETIONS, Job, Match, find_job, jobs, requested_since, saving
+from meterline.base.storage import ConditionFailed, Store, Write
+from meterline.base.storage.documents import Planned, Stored, commit
+from meterline.metering.deletions import (
+    DELETION_JOBS,
+    DELETIONS,
+    Job,
+    Match,
+    requested_since,
+)
 from meterline.metering.deletions.steps import is_covered
 from meterline.metering.rollup import lag
 from meterline.metering.rollup.changes import Change
@@ -26,7 +32,7 @@ def after_counting(store: Store, changes: Mapping[Change, int]) -> None:
     store.each(lambda workspace: _catch_up(store, workspace, late[workspace]), list(late))
     for change in changes:
         if name := Marker.DELETION.name_in(change.event):
-            commit(store, partial(_releasing, store, name, change.event.revision))
+            DELETION_JOBS.change(store, name, partial(_releasing, change.event.revision))
 
 
 def _catch_up(store: Store, workspace: str, changes: Sequence[Change]) -> None:
@@ -47,25 +53,22 @@ def _leaves_work(match: Match, change: Change) -> bool:
     )
 
 
-def _releasing(store: Store, name: str, number: int) -> Planned[None]:
-    stored = find_job(store, name)
-    if not stored or stored.value.marker != number:
-        return Planned([], None)
+def _releasing(marker: int, stored: Stored[Job]) -> list[Write]:
     released = stored.value.model_copy(update={"marker": None, "waiting_for": None})
-    return Planned([saving(released, stored, wake=True)], None)
+    return [DELETION_JOBS.queueing(released, stored)] if stored.value.marker == marker else []
 
 
 def restart(store: Store, match: Match) -> None:
     """From the first series, as rows may have appeared behind the job. Also once it has completed."""
 
     def plan() -> Planned[None]:
-        if stored := find_job(store, match.job_name):
+        if stored := DELETION_JOBS.find(store, match.job_name):
             job = Job(match=match, deleted=stored.value.deleted, deleted_before_pass=stored.value.deleted)
-            return Planned([saving(job, stored, wake=True)], None)
+            return Planned([DELETION_JOBS.queueing(job, stored)], None)
         deletion = DELETIONS.get(store, match.workspace, match.id)
         job = Job(match=match, deleted=deletion.value.deleted, deleted_before_pass=deletion.value.deleted)
         reopened = deletion.replace(deletion.value.model_copy(update={"completed": None}))
-        return Planned([saving(job, None, wake=True), reopened], None)
+        return Planned([DELETION_JOBS.queueing(job), reopened], None)
 
     commit(store, plan)
 
@@ -73,6 +76,6 @@ def restart(store: Store, match: Match) -> None:
 def wake_all(store: Store) -> None:
     """A wake-up can be lost, as to an older release's function during a deploy. A spare one is harmless."""
     with suppress(Unavailable):  # closing does not depend on it
-        for stored in jobs(store):
+        for stored in DELETION_JOBS.all(store):
             with suppress(ConditionFailed):  # it is at work
-                store.write(saving(stored.value, stored, wake=True))
+                store.write(DELETION_JOBS.queueing(stored.value, stored))

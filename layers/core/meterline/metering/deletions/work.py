@@ -4,14 +4,14 @@ An event that the rollup counts within `lag.LATE` of its writing has a row by th
 it counts later starts the job again, see `wakeups`. So no event is missed, however far behind a shard is.
 """
 
-from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 from meterline.base.clock import SECOND
 from meterline.base.storage import Store, Write
 from meterline.base.storage.documents import Planned, Stored, commit
 from meterline.base.storage.store import INDEX_LAG
-from meterline.metering.deletions import DELETIONS, Job, Obstacle, find_job, saving
+from meterline.metering.deletions import DELETION_JOBS, DELETIONS, Job, Obstacle
 from meterline.metering.deletions.steps import plan_step
 from meterline.metering.deletions.traces import Eraser
 from meterline.metering.rollup import lag, repairs
@@ -29,27 +29,23 @@ _PAUSE = SECOND
 _MAX_FRUITLESS_PASSES = 3
 
 
-def run(store: Store, name: str, erase_copies: Eraser) -> None:
-    """One shift. It ends with the job complete, queued again, or waiting for the rollup or the audit."""
-    if not (stored := find_job(store, name)):
-        return
+def shift(store: Store, stored: Stored[Job], erase_copies: Eraser) -> None:
+    """It ends with the job complete, queued again, or waiting for the rollup or the audit."""
     job = stored.value
+    hand_on = partial(DELETION_JOBS.change, store, job.match.job_name)
     if repairs.is_sealed(store) is False:
-        _hand_on(store, name, partial(_resting, "audit"))
+        hand_on(partial(_resting, "audit"))
     elif job.marker is not None:
-        _hand_on(store, name, partial(_awaiting_rollup, store))
+        hand_on(partial(_awaiting_rollup, store))
     elif lag.lag_seconds(store):
         store.clock.sleep(_PAUSE)
-        _hand_on(store, name, partial(_awaiting_rollup, store))
-    elif (early := job.not_before - store.clock.now()) > 0:
-        store.clock.sleep(min(early, _PAUSE))
-        _hand_on(store, name, _queueing)
-    elif _has_backlog(store, job):
-        store.clock.sleep(_PAUSE)
-        _hand_on(store, name, _queueing)
+        hand_on(partial(_awaiting_rollup, store))
+    elif (early := job.not_before - store.clock.now()) > 0 or _has_backlog(store, job):
+        store.clock.sleep(min(early, _PAUSE) if early > 0 else _PAUSE)
+        hand_on(_queueing)
     else:
         advance(store, job, erase_copies)
-        _hand_on(store, name, partial(_ending_shift, store, job))
+        hand_on(partial(_ending_shift, store, job))
 
 
 def _has_backlog(store: Store, job: Job) -> bool:
@@ -69,13 +65,13 @@ def advance(store: Store, job: Job, erase_copies: Eraser) -> None:
 
 def _stepping(store: Store, name: str, most: int, erase_copies: Eraser) -> Planned[bool]:
     """The result says whether another step may follow."""
-    stored = find_job(store, name)
+    stored = DELETION_JOBS.find(store, name)
     if not stored or stored.value.marker is not None or stored.value.not_before > store.clock.now():
         return Planned([], False)
     step = plan_step(store, stored.value, erase_copies)
     job = step.job
     if not step.ends_pass:
-        return Planned([*step.stubs, saving(job, stored, wake=False)], job.deleted < most)
+        return Planned([*step.stubs, DELETION_JOBS.saving(job, stored)], job.deleted < most)
     if job.clean and not _needs_audit(store, job):
         deletion = DELETIONS.get(store, job.match.workspace, job.match.id)
         done = deletion.value.model_copy(update={"deleted": job.deleted, "completed": store.clock.now()})
@@ -90,9 +86,9 @@ def _stepping(store: Store, name: str, most: int, erase_copies: Eraser) -> Plann
         not_before=store.clock.now() + QUIET,
     )
     if job.clean or fruitless > _MAX_FRUITLESS_PASSES:  # a stream record is set aside, or lost
-        return Planned([*step.stubs, *_resting("audit", stored, again)], False)
+        return Planned([*step.stubs, *_resting("audit", replace(stored, value=again))], False)
     # With the marker in the same transaction, no crash lets a last pass begin ahead of the stream.
-    return Planned([*step.stubs, *_awaiting_rollup(store, stored, again)], False)
+    return Planned([*step.stubs, *_awaiting_rollup(store, replace(stored, value=again))], False)
 
 
 def _needs_audit(store: Store, job: Job) -> bool:
@@ -105,33 +101,25 @@ def _needs_audit(store: Store, job: Job) -> bool:
     )
 
 
-def _hand_on(store: Store, name: str, writes: Callable[[Stored[Job], Job], list[Write]]) -> None:
-    def plan() -> Planned[None]:
-        stored = find_job(store, name)
-        return Planned(writes(stored, stored.value) if stored else [], None)
-
-    commit(store, plan)
-
-
-def _ending_shift(store: Store, began: Job, stored: Stored[Job], job: Job) -> list[Write]:
-    if job.waiting_for:
+def _ending_shift(store: Store, began: Job, stored: Stored[Job]) -> list[Write]:
+    if stored.value.waiting_for:
         return []
-    return _awaiting_rollup(store, stored, job) if job.deleted > began.deleted else _queueing(stored, job)
+    return _awaiting_rollup(store, stored) if stored.value.deleted > began.deleted else _queueing(stored)
 
 
-def _queueing(stored: Stored[Job], job: Job) -> list[Write]:
-    return [saving(job, stored, wake=True)]
+def _queueing(stored: Stored[Job]) -> list[Write]:
+    return [DELETION_JOBS.queueing(stored.value, stored)]
 
 
-def _resting(obstacle: Obstacle, stored: Stored[Job], job: Job) -> list[Write]:
-    return [saving(job.model_copy(update={"waiting_for": obstacle}), stored, wake=False)]
+def _resting(obstacle: Obstacle, stored: Stored[Job]) -> list[Write]:
+    return [DELETION_JOBS.saving(stored.value.model_copy(update={"waiting_for": obstacle}), stored)]
 
 
-def _awaiting_rollup(store: Store, stored: Stored[Job], job: Job) -> list[Write]:
+def _awaiting_rollup(store: Store, stored: Stored[Job]) -> list[Write]:
     """A marker that is sent again keeps its number, so whichever comes through first will do."""
-    now = store.clock.now()
-    marked = job.model_copy(update={"marker": job.marker or now})
+    job, now = stored.value, store.clock.now()
+    marked = job.model_copy(update={"marker": job.marker or now, "waiting_for": "rollup"})
     return [
-        *_resting("rollup", stored, marked),
+        DELETION_JOBS.saving(marked, stored),
         Marker.DELETION.put(job.match.job_name, job.marker or now, now),
     ]

@@ -6,13 +6,14 @@ from functools import partial
 
 from meterline.base.clock import MINUTE, SECOND
 from meterline.base.errors import Unavailable
+from meterline.base.jobs import SHIFT
 from meterline.base.storage import MAX_TRANSACTION_ITEMS, ConditionFailed, Query, Store, Table, Write
-from meterline.base.storage.documents import commit
+from meterline.base.storage.documents import Stored
 from meterline.base.storage.store import chunks
 from meterline.base.telemetry import count, log_failure
 from meterline.base.values.calendar import ALL_TIME, Span
 from meterline.base.values.ids import made_at
-from meterline.metering.meters.jobs import JOBS, OWNER, Job, new_job, save_job
+from meterline.metering.meters.builds import BUILDS, Build, queueing_build
 from meterline.metering.meters.registry import Registry, next_watched
 from meterline.metering.rollup.draft import Draft
 from meterline.metering.rollup.lease import Lease
@@ -20,45 +21,40 @@ from meterline.metering.rollup.repairs import note_intact
 from meterline.metering.rollup.transaction import TooMuch, Transaction
 from meterline.metering.series import BUILT, SHARDS, Grain, Row, Series, index_partition
 
-SHIFT = 20 * SECOND
-"""A job works this long and then queues itself again, so that it does not hold up the others."""
-
 STEP_ROWS = 2000
 STEP_TEXT = 4_000_000
 STEP_TIME = SECOND
 
 
-Then = Callable[[Store, Series], None]
+AfterBuild = Callable[[Store, Series], None]
 
 
-def run(store: Store, job_id: str, then: Then) -> None:
-    """`then` is called for each series once it is built."""
-    if not (stored := JOBS.find(store, OWNER, job_id)):
-        return
-    job, shift = stored.value, store.within(SHIFT)
+def shift(store: Store, stored: Stored[Build], after_build: AfterBuild) -> None:
+    job, timed = stored.value, store.within(SHIFT)
+    visit = partial(_visit, store, timed, after_build)
     try:
         if job.customer is not None:
-            _visit(store, shift, then, Series(job.workspace, job.event_type, job.customer))
+            visit(Series(job.workspace, job.event_type, job.customer))
         else:
-            note_intact(shift, job.workspace, job.event_type)
-            _wait_for_index(shift, job)
-            for further in _walk(store, shift, stored.value, then):
+            note_intact(timed, job.workspace, job.event_type)
+            _wait_for_index(timed, job)
+            for further in _walk(timed, stored.value, visit):
                 job = further
     except Unavailable:
-        if shift.has_time:
+        if timed.has_time:
             raise
         # If this fails, another worker has taken the job further and has queued it itself.
         with suppress(ConditionFailed):
-            store.write(save_job(job, stored.version))
+            store.write(BUILDS.queueing(job, stored))
         return
-    commit(store, lambda: (_finishing(store, job), None))
+    BUILDS.change(store, job.id, partial(_finishing, store))
 
 
-def _visit(store: Store, shift: Store, then: Then, series: Series) -> None:
+def _visit(store: Store, timed: Store, after_build: AfterBuild, series: Series) -> None:
     """A build saves its place at each step. A review cannot, so it may outlast the shift."""
-    build(shift, series)
+    build(timed, series)
     try:
-        then(store, series)
+        after_build(store, series)
     except Unavailable:
         raise
     except Exception as error:  # the meters are needed whatever becomes of the thresholds
@@ -66,24 +62,24 @@ def _visit(store: Store, shift: Store, then: Then, series: Series) -> None:
         count(RecordsFailed=1)
 
 
-def _wait_for_index(store: Store, job: Job) -> None:
+def _wait_for_index(store: Store, job: Build) -> None:
     """The walk may miss a series that has only just begun. Reads make up for that, but thresholds do not."""
     wait = made_at(job.id) + store.index_lag - store.clock.now()
     if wait > 0 and Registry(store, job.workspace, job.event_type).value.watched:
         store.clock.sleep(min(wait, store.index_lag))
 
 
-def _walk(store: Store, shift: Store, job: Job, then: Then) -> Iterator[Job]:
+def _walk(store: Store, job: Build, visit: Callable[[Series], None]) -> Iterator[Build]:
     """Yields the job with its place after each few series. Each series has a month in the index."""
     built: set[Series] = set()
     for shard in range(job.shard, SHARDS):
         partition = index_partition(job.workspace, job.event_type, shard)
         query, after = Query(Table.USAGE, partition, Grain.MONTH.between(ALL_TIME), index=True), job.after
         while True:
-            page = shift.query(query, 100, after)
+            page = store.query(query, 100, after)
             for some in chunks(page.items, store.threads):
                 found = list({Series.of(item) for item in some} - built)
-                store.each(partial(_visit, store, shift, then), found)
+                store.each(visit, found)
                 built.update(found)
                 yield job.model_copy(update={"after": {name: some[-1][name] for name in ("pk", "sk", "ix")}})
             if (after := page.resume) is None:
@@ -91,13 +87,11 @@ def _walk(store: Store, shift: Store, job: Job, then: Then) -> Iterator[Job]:
         yield (job := job.model_copy(update={"shard": shard + 1, "after": None}))
 
 
-def _finishing(store: Store, job: Job) -> list[Write]:
-    stored = JOBS.find(store, OWNER, job.id)
-    writes: list[Write] = [stored.delete()] if stored else []
-    if stored and job.onward and (following := next_watched(store, job.workspace, job.event_type)):
-        writes.append(
-            save_job(new_job(store.clock.now(), job.workspace, following, job.customer, onward=True))
-        )
+def _finishing(store: Store, stored: Stored[Build]) -> list[Write]:
+    job = stored.value
+    writes: list[Write] = [stored.delete()]
+    if job.onward and (following := next_watched(store, job.workspace, job.event_type)):
+        writes.append(queueing_build(store.clock.now(), job.workspace, following, job.customer, onward=True))
     registry = Registry(store, job.workspace, job.event_type)
     building = {meter: by for meter, by in registry.value.building.items() if by != job.id}
     if building != registry.value.building:

@@ -14,7 +14,7 @@ from meterline.base.values.fields import Model
 from meterline.base.values.ids import new_version
 from meterline.base.values.instants import LATEST
 from meterline.metering.events import Content
-from meterline.metering.meters.jobs import JOBS, OWNER, new_job, save_job
+from meterline.metering.meters.builds import BUILDS, queueing_build
 from meterline.metering.meters.registry import Registry
 from meterline.metering.rollup.changes import Change
 from meterline.metering.rollup.ledger import Ledger, series_of
@@ -113,7 +113,7 @@ def putting_off_prices(store: Store, registry: Registry) -> Registry:
 
 def waiting_since(store: Store, workspace: str, instant: int) -> list[Series]:
     """Those with changes that have waited from that instant on. Each backlog has a job."""
-    jobs = (each.value for each in JOBS.all(store, OWNER) if each.value.workspace == workspace)
+    jobs = (each.value for each in BUILDS.all(store) if each.value.workspace == workspace)
     series = {Series(workspace, each.event_type, each.customer) for each in jobs if each.customer}
     found = store.get_many(map(backlog_key, series)) if series else {}
     oldest = {
@@ -175,5 +175,5 @@ class Deferral:
             new = Backlog(entries=old.entries | waiting, woken_at=now if wakes else old.woken_at)
             writes.append(put(backlog_key(series), new, stored.version if stored else None))
             if wakes:
-                writes.append(save_job(new_job(now, series.workspace, series.event_type, series.customer)))
+                writes.append(queueing_build(now, series.workspace, series.event_type, series.customer))
         return writes

@@ -12,7 +12,7 @@ from meterline.base.storage import EXPIRES, MAX_TRANSACTION_ITEMS, Check, Item, 
 from meterline.base.storage.items import size_of
 from meterline.base.values.ids import new_version
 from meterline.base.values.instants import LATEST
-from meterline.metering.meters.jobs import new_job, save_job
+from meterline.metering.meters.builds import queueing_build
 from meterline.metering.meters.registry import Registry
 from meterline.metering.rollup.draft import Draft
 from meterline.metering.rollup.refine import refine
@@ -80,7 +80,7 @@ class Transaction:
         opened = [each for each in drafts if each.is_open]
         if not (opened or more):
             return self._appending(drafts)
-        writes = [*more, *(save_job(new_job(now, *_names(each))) for each in opened if each.needs_backfill)]
+        writes = [*more, *(queueing_build(now, *_names(each)) for each in opened if each.needs_backfill)]
         if any(each.drops_meters for each in opened):
             # Otherwise a meter that has just been asked for again could be dropped behind its job.
             writes.append(self.registry.unchanged())

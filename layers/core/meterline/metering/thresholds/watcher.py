@@ -17,8 +17,8 @@ from meterline.metering.aggregators import Aggregator, Threshold
 from meterline.metering.aggregators.repository import AGGREGATORS
 from meterline.metering.customers.accounts import Account
 from meterline.metering.events import Content
+from meterline.metering.meters.builds import queueing_build
 from meterline.metering.meters.groups import MAX_VALUES, TooWide
-from meterline.metering.meters.jobs import new_job, save_job
 from meterline.metering.meters.registry import Registry
 from meterline.metering.rollup.changes import Change
 from meterline.metering.rollup.ledger import Ledger
@@ -170,8 +170,8 @@ class ThresholdWatcher:
     def _review_later(self, ledger: Ledger, customer: str) -> None:
         registry = self._registry
         if (name := ("review", customer)) not in ledger.notes:
-            job = new_job(self._store.clock.now(), registry.workspace, registry.event_type, customer)
-            ledger.notes[name] = write = save_job(job)
+            write = queueing_build(self._store.clock.now(), registry.workspace, registry.event_type, customer)
+            ledger.notes[name] = write
             ledger.extra[write.key] = write
 
     def committed(self, change: Change) -> None:

@@ -1,12 +1,13 @@
-"""Requests to build meters. Writing one wakes the backfill function through the Control stream."""
+"""The job that builds an event type's meters over past events, and then reviews its thresholds."""
 
+from meterline.base.jobs import Jobs
 from meterline.base.storage import Put
-from meterline.base.storage.documents import Documents, put
+from meterline.base.storage.documents import Documents
 from meterline.base.values.fields import Model
 from meterline.base.values.ids import new_id
 
 
-class Job(Model):
+class Build(Model):
     id: str
     workspace: str
     event_type: str
@@ -19,18 +20,18 @@ class Job(Model):
     """With `shard`, how far the walk over the index has come."""
 
 
-JOBS = Documents("job", Job)
-OWNER = "deployment"
+BUILDS = Jobs(Documents("job", Build), lambda job: job.id, lambda job: job.workspace)
 
 
-def new_job(
+def new_build(
     now: int, workspace: str, event_type: str, customer: str | None = None, onward: bool = False
-) -> Job:
-    return Job(
+) -> Build:
+    return Build(
         id=new_id("job", now), workspace=workspace, event_type=event_type, customer=customer, onward=onward
     )
 
 
-def save_job(job: Job, version: str | None = None, wake: bool = True) -> Put:
-    key = JOBS.key(OWNER, job.id)
-    return put(key, job, version, wake="backfill") if wake else put(key, job, version)
+def queueing_build(
+    now: int, workspace: str, event_type: str, customer: str | None = None, onward: bool = False
+) -> Put:
+    return BUILDS.queueing(new_build(now, workspace, event_type, customer, onward))
