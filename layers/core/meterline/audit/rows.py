@@ -14,7 +14,7 @@ from meterline.base.storage.store import chunks
 from meterline.billing.rating.counting import rollup_for
 from meterline.metering.events import Event, Identity, Pricing, event_from
 from meterline.metering.rollup.changes import Change
-from meterline.metering.rollup.commits import open_registry
+from meterline.metering.rollup.event_types import open_registry
 from meterline.metering.rollup.lease import Lease
 from meterline.metering.rollup.repairs import intact_since, note_overtaking
 from meterline.metering.rollup.transaction import Transaction

@@ -3,6 +3,7 @@
 import base64
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
@@ -23,7 +24,7 @@ from meterline.base.storage.items import (
     partition,
     size_of,
 )
-from meterline.base.storage.store import ConditionFailed, Query, Store
+from meterline.base.storage.store import Changed, ConditionFailed, Query, Store
 from meterline.base.values import exact_json
 from meterline.base.values.fields import AFTER_EVERY_IDENTIFIER
 from meterline.base.values.ids import new_version
@@ -145,14 +146,22 @@ class Documents(Generic[M]):
         return map(self.parse, store.items(self.query(owner)))
 
 
-def commit(store: Store, plan: Callable[[], tuple[Sequence[Write], R]]) -> R:
-    """Read, decide and write as one step: `plan` runs again if what it read has changed."""
-    for _ in attempts(store.clock, "Other requests keep changing the same objects"):
-        writes, result = plan()
-        try:
-            if writes:
-                store.transact(writes)
-        except ConditionFailed:
-            continue
-        break
+def retrying(store: Store, attempt: Callable[[int], R], trouble: str) -> R:
+    """The one loop for races: `attempt` runs again, with its number, if what it read has changed."""
+    for number in attempts(store.clock, trouble):
+        with suppress(ConditionFailed, Changed):
+            result = attempt(number)
+            break
     return result
+
+
+def commit(store: Store, plan: Callable[[], tuple[Sequence[Write], R]]) -> R:
+    """Read, decide and write as one step."""
+
+    def attempt(_: int) -> R:
+        writes, result = plan()
+        if writes:
+            store.transact(writes)
+        return result
+
+    return retrying(store, attempt, "Other requests keep changing the same objects")

@@ -29,6 +29,10 @@ class ConditionFailed(Exception):
         """The stored item, after a single write."""
 
 
+class Changed(Unavailable):
+    """What was being read has changed meanwhile, so the read has to start again."""
+
+
 class OutOfTime(Unavailable):
     """The work itself has outlasted its deadline. A throttled table raises a plain Unavailable."""
 

@@ -17,7 +17,7 @@ from meterline.metering.rollup import history
 from meterline.metering.rollup.backfill import empty_tail
 from meterline.metering.rollup.backlog import BacklogFull, Deferral
 from meterline.metering.rollup.changes import Change
-from meterline.metering.rollup.commits import open_registry
+from meterline.metering.rollup.event_types import open_registry
 from meterline.metering.rollup.ledger import Ledger
 from meterline.metering.rollup.pending import pending_changes
 from meterline.metering.rollup.transaction import TooMuch

@@ -9,13 +9,12 @@ from dataclasses import replace
 
 from meterline.base.clock import MINUTE
 from meterline.base.storage import ABSENT, Check, Key, Store, Write, partition
-from meterline.base.storage.documents import Documents, Planned, Stored, commit, put
+from meterline.base.storage.documents import Documents, Stored, put
 from meterline.base.values.fields import Model
 from meterline.base.values.ids import new_version
 from meterline.base.values.instants import LATEST
 from meterline.metering.events import Content
 from meterline.metering.meters.builds import BUILDS, queueing_build
-from meterline.metering.meters.registry import Registry
 from meterline.metering.rollup.changes import Change
 from meterline.metering.rollup.ledger import Ledger, series_of
 from meterline.metering.series import Row, Series
@@ -96,19 +95,6 @@ def backlogs_of(store: Store, series: Iterable[Series]) -> dict[str, Stored[Back
     """By customer name, for those that have one."""
     names = {backlog_key(each): each.customer for each in series}
     return {names[key]: BACKLOGS.parse(item) for key, item in store.get_many(names).items()}
-
-
-def putting_off_prices(store: Store, registry: Registry) -> Registry:
-    """Before the first price of an event type is put off."""
-
-    def plan() -> Planned[None]:
-        current = Registry(store, registry.workspace, registry.event_type)
-        return Planned([current.save(current.value.model_copy(update={"puts_off_prices": True}))], None)
-
-    if registry.value.puts_off_prices:
-        return registry
-    commit(store, plan)
-    return Registry(store, registry.workspace, registry.event_type)
 
 
 def waiting_since(store: Store, workspace: str, instant: int) -> list[Series]:

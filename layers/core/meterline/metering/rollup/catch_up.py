@@ -7,13 +7,13 @@ with the change's leaving the backlog, and so happens once.
 
 from collections import deque
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
-from meterline.base.clock import SECOND, attempts
+from meterline.base.clock import SECOND
 from meterline.base.errors import Unavailable
 from meterline.base.storage import ConditionFailed, Delete, Put, Store, Write
-from meterline.base.storage.documents import Stored
+from meterline.base.storage.documents import Stored, retrying
 from meterline.base.storage.items import size_of
 from meterline.base.storage.room import make_room
 from meterline.base.telemetry import count, log_failure
@@ -21,7 +21,7 @@ from meterline.metering.customers.accounts import Account, account_of, accounts_
 from meterline.metering.meters.registry import Registry
 from meterline.metering.rollup.backfill import build
 from meterline.metering.rollup.backlog import ENTRIES, Backlog, Counted, Entry, backlogs_of, entry_key
-from meterline.metering.rollup.lease import Lease
+from meterline.metering.rollup.lease import CONTENDED, Lease
 from meterline.metering.rollup.ledger import Ledger, Observer, observe, series_of, ways_to_excuse
 from meterline.metering.series import BUILT, is_newer
 from meterline.metering.series.snapshot import VERIFIED_FOR, Torn, read_snapshots
@@ -62,19 +62,12 @@ class CatchUp:
         store, registry = self._store, self._registry
         account = account_of(store, registry.workspace, self._name)
         while backlogs_of(store, series := series_of(registry, account.names)):
-            for attempt in attempts(store.clock, "Other writers keep changing this customer's usage"):
-                steps = self._steps
-                try:
-                    with suppress(ConditionFailed, Torn):
-                        self._work(Lease(store, series_of(registry, [account.id])[0], attempt > 0), until)
-                        break
-                except _Failed:
-                    break
-                except StillBuilding:
-                    self._build()
-                    break
-                if self._steps > steps:
-                    break
+            try:
+                retrying(store, partial(self._work, account, until), CONTENDED)
+            except _Failed:
+                pass
+            except StillBuilding:
+                self._build()
             if store.clock.now() > until:
                 return not backlogs_of(store, series)
         return True
@@ -91,12 +84,17 @@ class CatchUp:
         for series in every:
             build(self._store, series)
 
-    def _work(self, lease: Lease, until: int) -> None:
-        # The first step reads the totals, which later ones only carry on. So others need not wait for those.
-        with lease:
-            ledger = lease.commit(lambda: ([], self._begin()))
-        while self._due and self._store.clock.now() <= until:
-            self._step(ledger)
+    def _work(self, account: Account, until: int, attempt: int) -> None:
+        steps, (leased,) = self._steps, series_of(self._registry, [account.id])
+        try:
+            # The first step reads the totals. Later ones only carry them on, so others need not wait.
+            with Lease(self._store, leased, busy=attempt > 0) as lease:
+                ledger = lease.commit(lambda: ([], self._begin()))
+            while self._due and self._store.clock.now() <= until:
+                self._step(ledger)
+        except (ConditionFailed, Torn):
+            if self._steps == steps:  # a try that has got somewhere is not counted as lost
+                raise
 
     def _begin(self) -> Ledger:
         store, backlogs = self._store, self._load()

@@ -9,26 +9,25 @@ changes are counted at once and observed later, from the backlog.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 
 from meterline.base.clock import SECOND
 from meterline.base.errors import Unavailable
-from meterline.base.storage import FORMAT, ConditionFailed, Store, Write
-from meterline.base.storage.formats import format_now
+from meterline.base.storage import Store, Write
 from meterline.base.storage.store import OutOfTime
 from meterline.base.telemetry import count, log_failure
-from meterline.metering.aggregators.repository import AGGREGATORS
 from meterline.metering.customers.accounts import Account, account_of, accounts_of
 from meterline.metering.meters.registry import Registry
 from meterline.metering.rollup import history
 from meterline.metering.rollup.appending import appended
 from meterline.metering.rollup.backfill import build, empty_tail
-from meterline.metering.rollup.backlog import BacklogFull, Deferral, putting_off_prices
+from meterline.metering.rollup.backlog import BacklogFull, Deferral
 from meterline.metering.rollup.budget import Budget
 from meterline.metering.rollup.catch_up import CatchUp
 from meterline.metering.rollup.changes import Change
+from meterline.metering.rollup.event_types import putting_off_prices
 from meterline.metering.rollup.lease import Lease
 from meterline.metering.rollup.ledger import Ledger, Observer, observe, series_of, ways_to_excuse
 from meterline.metering.rollup.repairs import with_overtaken
@@ -59,28 +58,6 @@ _Plan = tuple[list[Write], tuple[int, list[Series]]]
 
 class TooSlow(Exception):
     """One commit has outlasted its time, and would again."""
-
-
-def open_registry(store: Store, workspace: str, event_type: str) -> Registry:
-    """Also notes an event type that is seen for the first time, so that it can be listed."""
-    while True:
-        registry = Registry(store, workspace, event_type)
-        known = registry.value
-        keeps_past = _has_licensed(store, registry) if known.keeps_past is None else known.keeps_past
-        format = format_now(store) if known.format < FORMAT else known.format
-        if (keeps_past, format) == (known.keeps_past, known.format):
-            return registry
-        with suppress(ConditionFailed):
-            store.write(registry.save(known.model_copy(update={"keeps_past": keeps_past, "format": format})))
-        store = store.afresh()
-
-
-def _has_licensed(store: Store, registry: Registry) -> bool:
-    try:
-        aggregators = AGGREGATORS.find_many(store, registry.workspace, registry.value.users)
-    except ValueError:  # one cannot be read, which must stop no event
-        return True
-    return any(each.value.type == "licensed" for each in aggregators.values())
 
 
 @dataclass(frozen=True)

@@ -10,18 +10,20 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Self, TypeVar
 
-from meterline.base.clock import DAY, MILLISECOND, SECOND, attempts
+from meterline.base.clock import DAY, MILLISECOND, SECOND
 from meterline.base.errors import Unavailable
 from meterline.base.storage import EXPIRES, ConditionFailed, Delete, Key, Put, Store, Write, as_read
+from meterline.base.storage.documents import retrying
 from meterline.base.values.ids import new_version
 from meterline.metering.series import Series
-from meterline.metering.series.snapshot import Torn
 
 R = TypeVar("R")
 
 LEASE = 3 * SECOND
 PATIENCE = 5 * SECOND
 """After waiting this long a writer takes the lease over, so that nobody starves."""
+
+CONTENDED = "Other writers keep changing this customer's usage"
 
 
 def lease_key(series: Series) -> Key:
@@ -52,18 +54,19 @@ class Lease:
 
     def commit(self, plan: Callable[[], tuple[Sequence[Write], R]]) -> R:
         """Plan and commit, again and again until nobody else has come between."""
-        for attempt in attempts(self._store.clock, "Other writers keep changing this customer's usage"):
-            self._busy |= attempt > 0
-            if attempt or not (self._seen_free or self._until - self._store.clock.now() >= LEASE // 2):
+
+        def attempt(number: int) -> R:
+            self._busy |= number > 0
+            if number or not (self._seen_free or self._until - self._store.clock.now() >= LEASE // 2):
                 self._wait()
-            with suppress(ConditionFailed, Torn):
-                writes, result = plan()
-                if len(writes) == 1 and isinstance(writes[0], Put):
-                    self._store.write(writes[0])
-                elif writes:
-                    self._store.transact(writes)
-                break
-        return result
+            writes, result = plan()
+            if len(writes) == 1 and isinstance(writes[0], Put):  # which costs half as much as a transaction
+                self._store.write(writes[0])
+            elif writes:
+                self._store.transact(writes)
+            return result
+
+        return retrying(self._store, attempt, CONTENDED)
 
     def _wait(self) -> None:
         clock = self._store.clock

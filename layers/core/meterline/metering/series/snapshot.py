@@ -18,10 +18,10 @@ from functools import cached_property
 from itertools import chain, groupby
 from typing import TypeVar
 
-from meterline.base.clock import MINUTE, attempts
-from meterline.base.errors import Unavailable
+from meterline.base.clock import MINUTE
 from meterline.base.storage import Item, Key, Query, Store, Table
-from meterline.base.storage.store import MAX_PAGE_ITEMS
+from meterline.base.storage.documents import retrying
+from meterline.base.storage.store import MAX_PAGE_ITEMS, Changed
 from meterline.base.values.calendar import Span
 from meterline.base.values.ids import new_version
 from meterline.base.values.instants import stamp
@@ -42,7 +42,7 @@ _ROWS_IN_PAGE = 12
 _PAGES = "r#"
 
 
-class Torn(Unavailable):
+class Torn(Changed):
     def __init__(self) -> None:
         super().__init__("The customer's usage is being changed; send the request again")
 
@@ -272,13 +272,7 @@ def has_moved(snapshots: Sequence[Snapshot]) -> bool:
 def until_whole(store: Store, read: Callable[[], T]) -> T:
     if store.afresh() is not store:  # it would read the same again, so its owner has to start afresh
         return read()
-    for _ in attempts(store.clock, KEEP_MOVING):
-        try:
-            result = read()
-        except Torn:
-            continue
-        break
-    return result
+    return retrying(store, lambda _: read(), KEEP_MOVING)
 
 
 def read_once(store: Store, series: Sequence[Series], read: Callable[[list[Snapshot]], T]) -> T:
