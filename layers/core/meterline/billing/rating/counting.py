@@ -13,7 +13,7 @@ from meterline.metering.rollup.backlog import backlogs_of
 from meterline.metering.rollup.budget import Budget
 from meterline.metering.rollup.commits import Rollup
 from meterline.metering.rollup.event_types import open_registry
-from meterline.metering.rollup.ledger import Observer
+from meterline.metering.rollup.observers import Observer
 from meterline.metering.rollup.repairs import is_sealed
 from meterline.metering.series import Series
 from meterline.metering.thresholds.watcher import ThresholdWatcher

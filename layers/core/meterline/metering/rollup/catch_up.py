@@ -6,7 +6,7 @@ with the change's leaving the backlog, and so happens once.
 """
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -16,13 +16,13 @@ from meterline.base.storage import ConditionFailed, Delete, Put, Store, Write
 from meterline.base.storage.documents import Stored, retrying
 from meterline.base.storage.items import size_of
 from meterline.base.storage.room import make_room
-from meterline.base.telemetry import count, log_failure
 from meterline.metering.customers.accounts import Account, account_of, accounts_of
 from meterline.metering.meters.registry import Registry
 from meterline.metering.rollup.backfill import build
 from meterline.metering.rollup.backlog import ENTRIES, Backlog, Counted, Entry, backlogs_of, entry_key
 from meterline.metering.rollup.lease import CONTENDED, Lease
-from meterline.metering.rollup.ledger import Ledger, Observer, observe, series_of, ways_to_excuse
+from meterline.metering.rollup.ledger import Ledger, series_of
+from meterline.metering.rollup.observers import Observers, report_excused
 from meterline.metering.series import BUILT, is_newer
 from meterline.metering.series.snapshot import VERIFIED_FOR, Torn, read_snapshots
 from meterline.metering.series.totals import StillBuilding
@@ -48,13 +48,13 @@ class _Failed(Exception):
 
 
 class CatchUp:
-    def __init__(self, store: Store, registry: Registry, observers: Sequence[Observer], name: str) -> None:
-        self._store, self._registry, self._observers, self._name = store, registry, observers, name
+    def __init__(self, store: Store, registry: Registry, observers: Observers, name: str) -> None:
+        self._store, self._registry, self._name = store, registry, name
         self._entries: dict[str, Entry] = {}
         self._accounts: dict[str, Account] = {}
         self._due: deque[_Due] = deque()
         self._can_build, self._was_built, self._steps = True, False, 0
-        self._ways = [(), *ways_to_excuse(observers)]
+        self._ways = [observers, *observers.fallbacks()]
         self._failures: dict[tuple[str, int], list[Exception]] = {}
 
     def run(self, until: int) -> bool:
@@ -166,8 +166,7 @@ class CatchUp:
         self._steps += 1
         for due in done:
             if errors := self._failures.pop((due.entry, due.left), None):
-                log_failure("An event was counted without its price or its thresholds", errors[0])
-                count(RecordsFailed=1)
+                report_excused(errors[0])
 
     def _observed(self, ledger: Ledger) -> Iterator[_Due]:
         """Some changes of one entry."""
@@ -186,11 +185,10 @@ class CatchUp:
 
     def _observe(self, ledger: Ledger, due: _Due) -> None:
         change, errors = due.counted.change, self._failures.get((due.entry, due.left), [])
-        excused = self._ways[len(errors)]
+        observers = self._ways[len(errors)]
         try:
-            observe(ledger, change, [each for each in self._observers if each not in excused], excused)
-            for observer in self._observers:
-                observer.committed(change)
+            observers.apply(ledger, change)
+            observers.committed(change)
         except Unavailable:
             raise
         except Exception as error:

@@ -1,10 +1,8 @@
 """A draft together with customers' running totals, for whatever has to commit with a change."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, ExitStack
-from itertools import combinations
-from typing import Any, Protocol
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
 
 from meterline.base.storage import Key, Store, Write
 from meterline.base.values.calendar import Span
@@ -141,37 +139,3 @@ class Ledger:
                     del self._running[key]
                 else:
                     self._running[key] = account, meter, rest
-
-
-class Observer(Protocol):
-    """Adds to the transaction that counts a change. One serves one event type."""
-
-    def wants(self, change: Change) -> bool: ...
-
-    def around(self, ledger: Ledger, change: Change) -> AbstractContextManager[None]:
-        """Entered before the ledger applies the change, and left after. May run again on a new ledger."""
-
-    def instead(self, ledger: Ledger, change: Change) -> None:
-        """In place of `around`, which has failed: the change counts all the same, and this says why."""
-
-    def committed(self, change: Change) -> None:
-        """Work that follows a change but need not commit with it. Runs at least once."""
-
-
-def observe(
-    ledger: Ledger, change: Change, observers: Sequence[Observer], excused: Sequence[Observer]
-) -> None:
-    """Apply a change while some look on, and others only say why they have not."""
-    with ExitStack() as watching:
-        for observer in observers:
-            if observer.wants(change):
-                watching.enter_context(observer.around(ledger, change))
-        ledger.apply(change)
-    for observer in excused:
-        observer.instead(ledger, change)
-
-
-def ways_to_excuse(observers: Sequence[Observer]) -> Iterator[Sequence[Observer]]:
-    """After a failure: the last, then each other, then all."""
-    for number in range(1, len(observers) + 1):
-        yield from combinations(reversed(observers), number)

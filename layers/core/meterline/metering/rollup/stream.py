@@ -20,8 +20,8 @@ from meterline.metering.rollup.markers import Marker
 from meterline.metering.rollup.set_aside import set_aside
 from meterline.metering.rollup.waves import slices, waves
 
-Then = Callable[[Store, Mapping[Change, int]], None]
-"""Is given changes, each with a time by which it had been counted."""
+AfterBatch = Callable[[Store, Mapping[Change, int]], None]
+"""Is given the changes before any that are handed back, each with a time by which it had been counted."""
 
 _GRACE = 2 * SECOND
 """For a batch's ending, out of the function's reserve. Or one that uses all its time would never advance."""
@@ -31,10 +31,10 @@ def consume(
     store: Store,
     records: Sequence[Record],
     rollup_for: Callable[[Store, str, str], Rollup],
-    then: Then | None = None,
+    after_batch: AfterBatch | None = None,
     deployed: bool = False,
 ) -> Record | None:
-    """Returns the first record that has to be delivered again, if any. `then` gets the changes before it."""
+    """Returns the first record that has to be delivered again, if any."""
     rollup = cache(partial(rollup_for, store))
     positions: dict[Change, int] = {}
     counted_at: dict[Change, int] = {}
@@ -88,7 +88,8 @@ def consume(
     done = {each: counted_at.get(each, now) for each, position in positions.items() if position < resume}
     beats = [records[positions[each]] for each in done if Marker.HEARTBEAT.name_in(each.event)]
     ending = store.until(store.deadline and store.deadline + _GRACE)
-    if (then and not _followed(ending, then, done)) or not _answered(ending, beats, done, deployed):
+    followed = not after_batch or _followed(ending, after_batch, done)
+    if not (followed and _answered(ending, beats, done, deployed)):
         return records[0]
     lag.note_done(ending, batch, late, sorted(left, key=positions.__getitem__))
     if len(records) > len(beats):  # an idle stack pays for no metrics
@@ -96,9 +97,9 @@ def consume(
     return records[resume] if left else None
 
 
-def _followed(store: Store, then: Then, changes: Mapping[Change, int]) -> bool:
+def _followed(store: Store, after_batch: AfterBatch, changes: Mapping[Change, int]) -> bool:
     try:
-        then(store, changes)
+        after_batch(store, changes)
     except Unavailable:
         return False
     except Exception as error:  # it would fail for ever, and counting does not depend on it
