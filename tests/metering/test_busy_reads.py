@@ -13,7 +13,7 @@ from meterline.base.clock import DAY, HOUR
 from meterline.base.storage import Delete, Query, Table
 from meterline.base.values.calendar import Span
 from meterline.base.values.instants import iso, parse
-from meterline.metering.series import Series, long_reads, snapshot
+from meterline.metering.series import Series, checked_reads, long_reads, snapshot
 from meterline.metering.usage import level
 from meterline_cli.local.engines import sqlite_engine
 from meterline_cli.local.gateway import HttpRequest
@@ -321,7 +321,7 @@ def test_every_read_gives_one_of_the_right_answers(small, monkeypatch, seeds):
         return moved_on
 
     monkeypatch.setattr(long_reads._Copying, "next_pass", watched)
-    for module in (long_reads, snapshot):
+    for module in (long_reads, snapshot, checked_reads):
         monkeypatch.setattr(module, "MAX_PAGE_ITEMS", 2)
     for seed in seeds:
         monkeypatch.setattr(long_reads, "_EVENT_TIME", -1 if seed % 3 else DAY)  # mostly, copy at once

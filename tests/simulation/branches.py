@@ -3,7 +3,7 @@
 import hashlib
 import json
 
-from meterline.metering.series.snapshot import Torn
+from meterline.metering.series.checked_reads import Torn
 
 RARE = ("lost append", "torn read", "lease taken over", "page split under a reader")
 

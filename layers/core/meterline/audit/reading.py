@@ -7,10 +7,12 @@ from meterline.audit import UNREADABLE
 from meterline.base.clock import SECOND
 from meterline.base.storage import Item, Store
 from meterline.metering.series import Row, Series
+from meterline.metering.series.checked_reads import Torn
 from meterline.metering.series.pages import Page
-from meterline.metering.series.snapshot import Snapshot, Torn, snapshots_of
+from meterline.metering.series.snapshot import Snapshot
 from meterline.metering.series.tail import Tail
 from meterline.metering.series.tallies import Head
+from meterline.metering.series.whole_reads import snapshots_of
 
 _TRIES = 5
 

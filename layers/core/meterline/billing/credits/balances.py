@@ -26,7 +26,7 @@ from meterline.billing.products.repository import PRODUCTS
 from meterline.metering.customers.accounts import account_of
 from meterline.metering.events import Identity, event_from
 from meterline.metering.events.schema import MAX_AHEAD, SentEvent, accept
-from meterline.metering.series.snapshot import until_whole
+from meterline.metering.series.whole_reads import until_whole
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")

@@ -21,7 +21,7 @@ from meterline.metering.rollup.event_types import open_registry
 from meterline.metering.rollup.ledger import Ledger
 from meterline.metering.rollup.pending import pending_changes
 from meterline.metering.rollup.transaction import TooMuch
-from meterline.metering.series.snapshot import Torn
+from meterline.metering.series.checked_reads import Torn
 from meterline.metering.series.tail import Tail
 from meterline.metering.thresholds.watcher import ThresholdWatcher
 

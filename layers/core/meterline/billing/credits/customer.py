@@ -31,8 +31,10 @@ from meterline.metering.customers.accounts import Account
 from meterline.metering.customers.repository import CUSTOMERS
 from meterline.metering.rollup.repairs import SEALS, is_sealed
 from meterline.metering.series import Series
-from meterline.metering.series.snapshot import VERIFIED_FOR, Snapshot, Torn, check_whole, read_snapshots
+from meterline.metering.series.checked_reads import VERIFIED_FOR, Torn
+from meterline.metering.series.snapshot import Snapshot
 from meterline.metering.series.sums import sums_key
+from meterline.metering.series.whole_reads import check_whole, read_snapshots
 
 
 def first_keys(workspace: str, customer_id: str) -> list[Key]:

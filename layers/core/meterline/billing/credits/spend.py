@@ -17,7 +17,7 @@ from meterline.metering.events import Incoming, Status, event_from
 from meterline.metering.meters.registry import EVENT_TYPES
 from meterline.metering.rollup.lease import Lease, is_held, lease_key
 from meterline.metering.series import Series
-from meterline.metering.series.snapshot import Torn
+from meterline.metering.series.checked_reads import Torn
 
 
 class NotCovered(ApiError):

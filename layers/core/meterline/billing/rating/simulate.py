@@ -25,7 +25,8 @@ from meterline.metering.meters.registry import Registry
 from meterline.metering.rollup.changes import Change
 from meterline.metering.rollup.ledger import Ledger
 from meterline.metering.rollup.pending import pending_changes
-from meterline.metering.series.snapshot import Torn, has_moved, until_whole
+from meterline.metering.series.checked_reads import Torn
+from meterline.metering.series.whole_reads import has_moved, until_whole
 
 STALE = "A version with a later timestamp is stored, so this one changes nothing"
 

@@ -29,7 +29,7 @@ from meterline.billing.statements.schema import Adjustment, Statement
 from meterline.billing.subscriptions.stored import Subscription
 from meterline.metering.meters.groups import TooWide
 from meterline.metering.series import history
-from meterline.metering.series.snapshot import snapshots_of, until_whole
+from meterline.metering.series.whole_reads import snapshots_of, until_whole
 
 ADJUSTED_FOR = 400 * DAY
 

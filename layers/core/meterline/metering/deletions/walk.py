@@ -10,8 +10,9 @@ from meterline.base.values.instants import stamp
 from meterline.metering.deletions import Match, Place
 from meterline.metering.meters.registry import EVENT_TYPES
 from meterline.metering.series import BUILT, SHARDS, Grain, Row, Series, index_partition
-from meterline.metering.series.snapshot import Snapshot, consistently
+from meterline.metering.series.snapshot import Snapshot
 from meterline.metering.series.tallies import Bucket
+from meterline.metering.series.whole_reads import consistently
 
 
 @dataclass(frozen=True)

@@ -24,8 +24,9 @@ from meterline.metering.rollup.lease import CONTENDED, Lease
 from meterline.metering.rollup.ledger import Ledger, series_of
 from meterline.metering.rollup.observers import Observers, report_excused
 from meterline.metering.series import BUILT, is_newer
-from meterline.metering.series.snapshot import VERIFIED_FOR, Torn, read_snapshots
+from meterline.metering.series.checked_reads import VERIFIED_FOR, Torn
 from meterline.metering.series.totals import StillBuilding
+from meterline.metering.series.whole_reads import read_snapshots
 
 STEP_TIME = SECOND
 _STEP_WRITES = 30

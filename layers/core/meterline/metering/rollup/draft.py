@@ -13,8 +13,9 @@ from meterline.base.values.instants import stamp
 from meterline.metering.events import Content
 from meterline.metering.meters import EMPTY, Meter, State, folds
 from meterline.metering.series import BUILT, UNBUILT, Grain, Row, is_newer, tail
+from meterline.metering.series.checked_reads import Torn
 from meterline.metering.series.pages import Page
-from meterline.metering.series.snapshot import Snapshot, Torn
+from meterline.metering.series.snapshot import Snapshot
 from meterline.metering.series.tallies import Bucket, Tally
 
 CLOCK_SKEW = MINUTE

@@ -28,7 +28,7 @@ from meterline.metering.rollup import repairs
 from meterline.metering.rollup.changes import Change
 from meterline.metering.rollup.set_aside import is_set_aside
 from meterline.metering.series import Series
-from meterline.metering.series.snapshot import snapshots_of, until_whole
+from meterline.metering.series.whole_reads import snapshots_of, until_whole
 
 LATE = 10 * SECOND
 _NOTES = Query(Table.CONTROL, partition("rollup lag"))

@@ -6,7 +6,7 @@ from meterline.metering.customers.accounts import account_of
 from meterline.metering.events import Content, Event
 from meterline.metering.rollup.changes import STREAM_LIFE, Change
 from meterline.metering.series import Series, place_of
-from meterline.metering.series.snapshot import snapshots_of, until_whole
+from meterline.metering.series.whole_reads import snapshots_of, until_whole
 
 
 def pending_changes(store: Store, event: Event, customer: str) -> list[Change] | None:

@@ -19,10 +19,11 @@ from meterline.metering.rollup.refine import refine
 from meterline.metering.rollup.refold import Refolder
 from meterline.metering.rollup.repage import page_writes
 from meterline.metering.series import BUILT, Grain, Series
-from meterline.metering.series.snapshot import Snapshot, snapshots_of
+from meterline.metering.series.snapshot import Snapshot
 from meterline.metering.series.tail import Tail
 from meterline.metering.series.tallies import Bucket, new_bucket_version, states_text
 from meterline.metering.series.touches import with_touch
+from meterline.metering.series.whole_reads import snapshots_of
 
 MAX_UNITS = 900
 """On one partition, which takes 1,000 a second. DynamoDB may never admit more at once."""

@@ -13,11 +13,13 @@ from meterline.base.storage import Item, Query, Store, Table
 from meterline.base.storage.store import INDEX_LAG
 from meterline.base.values.calendar import Span, joined
 from meterline.metering.series import SHARDS, Grain, Series, index_partition
+from meterline.metering.series.checked_reads import Torn
 from meterline.metering.series.long_reads import despite_moves
-from meterline.metering.series.snapshot import Snapshot, Torn, check_whole, read_snapshots
+from meterline.metering.series.snapshot import Snapshot
 from meterline.metering.series.tail import Tail
 from meterline.metering.series.tallies import Bucket
 from meterline.metering.series.totals import Fold, Left, Part
+from meterline.metering.series.whole_reads import check_whole, read_snapshots
 
 
 def indexed(

@@ -25,19 +25,12 @@ from meterline.base.storage.store import MAX_PAGE_ITEMS
 from meterline.base.values.calendar import Span, joined
 from meterline.base.values.instants import stamp
 from meterline.metering.series import Grain, Row, Series, is_newer
+from meterline.metering.series.checked_reads import Moved, Torn
 from meterline.metering.series.copies import Copy, Part
 from meterline.metering.series.pages import Page
-from meterline.metering.series.snapshot import (
-    KEEP_MOVING,
-    Moved,
-    Snapshot,
-    Torn,
-    has_moved,
-    read_once,
-    snapshots_of,
-    until_whole,
-)
+from meterline.metering.series.snapshot import Snapshot
 from meterline.metering.series.tallies import Bucket
+from meterline.metering.series.whole_reads import KEEP_MOVING, has_moved, read_once, snapshots_of, until_whole
 
 T = TypeVar("T")
 

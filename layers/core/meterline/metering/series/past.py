@@ -12,11 +12,13 @@ from meterline.base.values.instants import EARLIEST, LATEST
 from meterline.metering.events import Identity
 from meterline.metering.meters import EMPTY, Meter, folds
 from meterline.metering.series import Row, history, place_of
+from meterline.metering.series.checked_reads import Moved
 from meterline.metering.series.copies import Copy
 from meterline.metering.series.history import Replacement
 from meterline.metering.series.levels import Holding, Levels
-from meterline.metering.series.snapshot import Moved, Snapshot, has_moved
+from meterline.metering.series.snapshot import Snapshot
 from meterline.metering.series.totals import ReadTotals, Totals
+from meterline.metering.series.whole_reads import has_moved
 
 T = TypeVar("T")
 

@@ -18,8 +18,9 @@ from meterline.base.values.ids import fingerprint
 from meterline.base.values.numbers import EXACT, ZERO, plain
 from meterline.metering.meters import Meter
 from meterline.metering.series import Series
+from meterline.metering.series.checked_reads import Torn
 from meterline.metering.series.kept_folds import KEPT, KIND, PART_BYTES
-from meterline.metering.series.snapshot import Snapshot, Torn
+from meterline.metering.series.snapshot import Snapshot
 from meterline.metering.series.tail import Tail
 from meterline.metering.series.tallies import Head
 from meterline.metering.series.totals import Fold

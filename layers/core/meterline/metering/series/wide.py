@@ -17,8 +17,9 @@ from meterline.base.values.calendar import Span
 from meterline.base.values.instants import LATEST, stamp
 from meterline.metering.meters.groups import Groups, Measure
 from meterline.metering.series import Grain, Row
+from meterline.metering.series.checked_reads import Torn
 from meterline.metering.series.kept_folds import Slot
-from meterline.metering.series.snapshot import Snapshot, Torn
+from meterline.metering.series.snapshot import Snapshot
 from meterline.metering.series.tallies import Bucket
 
 CROWDED = 250

@@ -14,9 +14,11 @@ from itertools import chain, groupby
 from meterline.base.values.calendar import Span
 from meterline.base.values.instants import stamp
 from meterline.metering.series import Grain, Row, Series, place_of
+from meterline.metering.series.checked_reads import Moved
 from meterline.metering.series.long_reads import TooLargeToCopy, copies_of, despite_moves
-from meterline.metering.series.snapshot import Moved, Snapshot, check_whole, read_snapshots, until_whole
+from meterline.metering.series.snapshot import Snapshot
 from meterline.metering.series.tallies import Bucket
+from meterline.metering.series.whole_reads import check_whole, read_snapshots, until_whole
 from meterline.metering.usage.selection import Selection
 
 _WORTH_PRUNING = 1000
