@@ -21,7 +21,8 @@ from meterline.metering.series.kept_folds import Slot
 from meterline.metering.series.long_reads import despite_moves
 from meterline.metering.series.snapshot import Snapshot
 from meterline.metering.series.tallies import Bucket
-from meterline.metering.series.wide import WideFold, ticks_of_rows, whole_ticks
+from meterline.metering.series.wide import WideFold
+from meterline.metering.series.wide_ticks import paged_ticks, ticks_of_rows, whole_ticks
 
 MANY = 50
 MAX_TEXT = 600_000_000
@@ -80,9 +81,9 @@ class WideEveryone:
 
     def _folded(self, snapshot: Snapshot) -> Folded:
         fold = WideFold(snapshot, self._measure, self._span)
-        paged = [(tick, self._counted(groups.text())) for tick, groups in fold.paged_ticks(self._edges)]
+        paged = [(tick, self._counted(groups.text())) for tick, groups in paged_ticks(fold, self._edges)]
         if self._saves and not snapshot.newer_items and sum(len(text) for _, text in paged) <= _MAX_SAVED:
-            self._slot(snapshot.series).save(self._store, fold.months, json.dumps(paged))
+            self._slot(snapshot.series).save(self._store, fold.reader.months, json.dumps(paged))
         return [*paged, *self._of_tail(snapshot.unbucketed(self._span))]
 
     def _counted(self, text: str) -> str:

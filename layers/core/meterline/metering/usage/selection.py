@@ -18,8 +18,9 @@ from meterline.metering.series.everyone import Everyone
 from meterline.metering.series.long_reads import despite_moves
 from meterline.metering.series.snapshot import Snapshot
 from meterline.metering.series.totals import Fold
-from meterline.metering.series.wide import WideFold, whole_ticks
+from meterline.metering.series.wide import WideFold
 from meterline.metering.series.wide_everyone import WideEveryone
+from meterline.metering.series.wide_ticks import ticks_of, whole_ticks
 
 T = TypeVar("T")
 
@@ -85,7 +86,7 @@ class Selection:
             return read(everyone.ticks(everyone.names))
 
         def ticks(snapshots: Sequence[Snapshot]) -> Iterator[Groups]:
-            parts = [part for each in snapshots for part in WideFold(each, measure, span).ticks(edges)]
+            parts = [part for each in snapshots for part in ticks_of(WideFold(each, measure, span), edges)]
             return whole_ticks(heapq.merge(*parts, key=lambda part: part[0]), measure, len(edges) - 1)
 
         return despite_moves(self.store, self.series, span, lambda snapshots: read(ticks(snapshots)))
