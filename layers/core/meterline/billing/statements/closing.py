@@ -1,7 +1,10 @@
-"""Making statements. Each commits with its subscription, so two who try at once make one."""
+"""Making statements. Each commits with its subscription, so two who try at once make one.
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+`_plan` lists the steps. What a period was billed is never changed: a difference becomes an adjustment.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
 
 from meterline.base.clock import SECOND
 from meterline.base.errors import Conflict, Unavailable
@@ -19,9 +22,9 @@ from meterline.billing.rating.claims import CLAIMS
 from meterline.billing.rating.contracts import Billable, Contract
 from meterline.billing.rating.rater import Rater
 from meterline.billing.statements import recount, repository
-from meterline.billing.statements.blocks import BLOCKS, Blocks, Look, blocks_of
+from meterline.billing.statements.memory import Memory
 from meterline.billing.statements.readiness import check_not_deleting, check_ready
-from meterline.billing.statements.recount import FINGERPRINTS, Claim, ClosedPeriod, Fingerprints
+from meterline.billing.statements.recount import Claim, ClosedPeriod
 from meterline.billing.statements.schema import Adjustment, Close, Closed, Definitions, Statement
 from meterline.billing.subscriptions.stored import SUBSCRIPTIONS, Subscription
 from meterline.billing.subscriptions.timeline import Piece
@@ -36,11 +39,10 @@ MAX_ADJUSTMENT_BYTES = 512 * 1024
 
 MAX_IN_REPLY = 100
 REQUEST_TIME = 12 * SECOND
-_KEPT_FINGERPRINTS = 5000
 
 
 @dataclass(frozen=True)
-class Step:
+class Progress:
     statement: Statement | None
     subscription: Subscription
     adjusted_all: bool = True
@@ -53,14 +55,14 @@ def close_now(store: Store, workspace: str, subscription_id: str, how: Close) ->
     zone, now = SUBSCRIPTIONS.get(store, workspace, subscription_id).value.timezone, store.clock.now()
     until = min(how.until.in_zone(zone, "until"), now) if how.until else now
     made: list[Statement] = []
-    room, more, step = MAX_REPLY_BYTES // 3, True, None
+    room, more, progress = MAX_REPLY_BYTES // 3, True, None
     try:
         while more:
-            step = next_step(store, workspace, subscription_id, until, alone=True, after=step)
-            more = step.has_more(until)
-            if step.statement:
-                made.append(step.statement)
-                room -= size_in_reply(json_text(step.statement))
+            progress = close_next(store, workspace, subscription_id, until, alone=True, after=progress)
+            more = progress.has_more(until)
+            if progress.statement:
+                made.append(progress.statement)
+                room -= size_in_reply(json_text(progress.statement))
             if room < 0 or len(made) == MAX_IN_REPLY or store.clock.now() > now + REQUEST_TIME:
                 break
     except Unavailable:
@@ -69,110 +71,98 @@ def close_now(store: Store, workspace: str, subscription_id: str, how: Close) ->
     return Closed(statements=made, has_more=more)
 
 
-def next_step(
-    store: Store, workspace: str, subscription_id: str, until: int, alone: bool, after: Step | None
-) -> Step:
+def close_next(
+    store: Store, workspace: str, subscription_id: str, until: int, alone: bool, after: Progress | None
+) -> Progress:
     """Closes the oldest period that has ended by `until`. `alone` allows bare adjustments."""
     # A backlog of periods needs one look at those before it, not one each.
-    adjust = not (after and after.adjusted_all)
-    return commit(store, lambda: _Closing(store, workspace, subscription_id).plan(until, adjust, alone))
+    look_back = not (after and after.adjusted_all)
+    return commit(store, lambda: _plan(store, workspace, subscription_id, until, look_back, alone))
 
 
 def due_pieces(subscription: Subscription, until: int) -> list[Piece]:
     return [each for each in subscription.next_to_close if each.due <= until]
 
 
-class _Closing:
-    def __init__(self, store: Store, workspace: str, subscription_id: str) -> None:
-        self._store, self._workspace = store, workspace
-        self._stored = SUBSCRIPTIONS.get(store, workspace, subscription_id)
-        self._subscription = self._stored.value
+def _plan(
+    store: Store, workspace: str, subscription_id: str, until: int, look_back: bool, alone: bool
+) -> Planned[Progress]:
+    stored = SUBSCRIPTIONS.get(store, workspace, subscription_id)
+    subscription, pieces = stored.value, due_pieces(stored.value, until)
+    if not (pieces or (look_back and alone and subscription.statements)):
+        return Planned([], Progress(None, subscription))
 
-    def plan(self, until: int, adjust: bool, alone: bool) -> Planned[Step]:
-        store, workspace, subscription = self._store, self._workspace, self._subscription
-        pieces = due_pieces(subscription, until)
-        if not (pieces or (adjust and alone and subscription.statements)):
-            return Planned([], Step(None, subscription))
-        contract = Contract.load(
-            store, workspace, CUSTOMERS.get(store, workspace, subscription.customer_id).value
+    # 1. Make sure that usage is complete.
+    contract = Contract.load(
+        store, workspace, CUSTOMERS.get(store, workspace, subscription.customer_id).value
+    )
+    began, names = store.clock.now(), contract.customer.account.names
+    check_ready(store, workspace, contract, subscription)
+
+    # 2. Choose the periods: the closed ones that may have changed, and after the last of those the new one.
+    rater, closed_at = (
+        Rater(store, workspace, names, totals_of_any),
+        max(store.clock.now(), subscription.last_closed_at + 1),
+    )
+    memory, name = Memory(rater, contract, subscription, look_back), new_id("stm", closed_at)
+    pieces = pieces if memory.is_last_look else []
+    billables = [contract.billable(subscription, each) for each in pieces]
+    periods = {each.statement.id: each.billables for each in memory.closed}
+    changed = memory.changed_among(periods | ({name: billables} if pieces else {}))
+
+    # 3. Rate them, and compare the closed ones with what they have been billed.
+    lines = recount.recounted(rater, changed)
+    _report_too_wide(changed.keys() - lines.keys(), name, pieces)
+    adjustments, claims, waiting = _adjusting(memory.closed, lines)
+    check_not_deleting(store, workspace, contract, subscription, since=began)
+
+    # 4. Note what has been looked at, and which time is now billed.
+    writes = memory.writes(lines.keys(), waiting)
+    writes += _claiming(workspace, contract, subscription, [*claims, *recount.claims_of(billables)])
+    adjusted_all = memory.is_last_look and not waiting
+    if not (pieces or adjustments):
+        return Planned(
+            [*writes, stored.unchanged()] if writes else [], Progress(None, subscription, adjusted_all)
         )
-        began = store.clock.now()
-        check_ready(store, workspace, contract, subscription)
-        rater = Rater(store, workspace, contract.customer.account.names, totals_of_any)
-        closed_at = max(store.clock.now(), subscription.last_closed_at + 1)
-        stored = FINGERPRINTS.find(store, workspace, subscription.id)
-        kept = stored.value if stored else Fingerprints()
-        blocks = blocks_of(store, workspace, subscription.id, kept) if adjust else Blocks()
-        look = Look.at(rater, contract, subscription, blocks) if adjust else None
-        closed, looked_at_all = (look.periods, look.is_last) if look else ([], True)
-        pieces = pieces if looked_at_all else []
-        name, billables = new_id("stm", closed_at), [contract.billable(subscription, each) for each in pieces]
 
-        periods = {each.statement.id: each.billables for each in closed} | (
-            {name: billables} if pieces else {}
-        )
-        before = recount.fingerprints_of(rater, periods)
-        changed = {id: each for id, each in periods.items() if kept.by_statement.get(id) != before[id]}
-        lines = recount.recounted(rater, changed)
-        for id in changed.keys() - lines.keys():
-            cause = f"has over {MAX_VALUES:,} distinct values of a product"
-            if id == name:
-                raise Conflict(f"The period that ends at {iso(pieces[0].due)} {cause}; cut it with apply_at")
-            log_failure("A statement cannot be adjusted", Conflict(), statement=id, cause=cause)
-            count(SubscriptionsNotClosed=1)
-        adjustments, claims, waiting = _adjusting(closed, lines)
+    # 5. Write the statement, with its subscription and its message.
+    after = subscription.with_closed(pieces, closed_at, names)
+    period_end = pieces[0].due if pieces else subscription.closed_until
+    statement = _fitting(_statement(name, after, contract, period_end, lines.get(name, []), adjustments))
+    writes += [
+        stored.replace(after),
+        *repository.saving(store, workspace, statement, _definitions(billables)),
+        *posting(workspace, [message("statement.closed", closed_at, statement_id=name)], closed_at),
+    ]
+    return Planned(writes, Progress(statement, after, adjusted_all))
 
-        check_not_deleting(store, workspace, contract, subscription, since=began)
-        # An event that came meanwhile may be billed. Were it deleted, its month could look as before.
-        steady = {} if rater.depends_on_others else recount.fingerprints_of(rater, changed)
-        settled = {
-            id: each
-            for id, each in before.items()
-            if id not in changed or (id in lines and id not in waiting and steady.get(id) == each)
-        }
-        others = {} if look and looked_at_all else kept.by_statement
-        fingerprints = {id: each for id, each in others.items() if id not in periods} | settled
-        blocks_version, writes = kept.blocks_version, list[Write]()
-        if look:
-            new_blocks, covered = look.after(settled, starts_again=bool(waiting))
-            fingerprints = {id: each for id, each in fingerprints.items() if id not in covered}
-            if new_blocks != blocks:  # the condition on the fingerprints covers them
-                writes.append(
-                    saved := replace(put(BLOCKS.key(workspace, subscription.id), new_blocks), condition=())
-                )
-                blocks_version = saved.item["version"]
-        latest = dict(list(fingerprints.items())[-_KEPT_FINGERPRINTS:])
-        if (new := Fingerprints(by_statement=latest, blocks_version=blocks_version)) != kept:
-            writes.append(
-                put(FINGERPRINTS.key(workspace, subscription.id), new, stored.version if stored else None)
-            )
 
-        writes += self._claiming(contract, [*claims, *recount.claims_of(billables)])
-        adjusted_all = looked_at_all and not waiting
-        if not (pieces or adjustments):
-            unchanged = [self._stored.unchanged()] if writes else []
-            return Planned([*writes, *unchanged], Step(None, subscription, adjusted_all))
-        after = subscription.with_closed(pieces, closed_at, contract.customer.account.names)
-        period_end = pieces[0].due if pieces else subscription.closed_until
-        statement = _statement(name, after, contract, period_end, lines.get(name, []), adjustments)
-        if not fits(statement):
-            bare = [line.model_copy(update={"tiers": []}) for line in statement.lines]
-            statement = statement.model_copy(update={"lines": bare})
-        writes += [
-            self._stored.replace(after),
-            *repository.saving(store, workspace, statement, _definitions(billables)),
-            *posting(workspace, [message("statement.closed", closed_at, statement_id=name)], closed_at),
-        ]
-        return Planned(writes, Step(statement, after, adjusted_all))
+def _report_too_wide(not_rated: Collection[str], new: str, pieces: Sequence[Piece]) -> None:
+    cause = f"has over {MAX_VALUES:,} distinct values of a product"
+    if new in not_rated:
+        raise Conflict(f"The period that ends at {iso(pieces[0].due)} {cause}; cut it with apply_at")
+    for each in not_rated:
+        log_failure("A statement cannot be adjusted", Conflict(), statement=each, cause=cause)
+        count(SubscriptionsNotClosed=1)
 
-    def _claiming(self, contract: Contract, changes: Sequence[Claim]) -> list[Write]:
-        """Two subscriptions that close the same time at once conflict here."""
-        claims, stored = contract.claims.with_billed(self._subscription.id, changes), contract.stored_claims
-        if claims == contract.claims:
-            return []
-        return [
-            put(CLAIMS.key(self._workspace, contract.customer.id), claims, stored.version if stored else None)
-        ]
+
+def _claiming(
+    workspace: str, contract: Contract, subscription: Subscription, changes: Sequence[Claim]
+) -> list[Write]:
+    """Two subscriptions that close the same time at once conflict here."""
+    claims, stored = contract.claims.with_billed(subscription.id, changes), contract.stored_claims
+    if claims == contract.claims:
+        return []
+    return [stored.replace(claims) if stored else put(CLAIMS.key(workspace, contract.customer.id), claims)]
+
+
+def _fitting(statement: Statement) -> Statement:
+    """One that is too large to store goes without its tiers, which only explain its amounts."""
+    if fits(statement):
+        return statement
+    return statement.model_copy(
+        update={"lines": [each.model_copy(update={"tiers": []}) for each in statement.lines]}
+    )
 
 
 def _adjusting(
@@ -194,7 +184,7 @@ def _adjusting(
 
 def _definitions(billables: Sequence[Billable]) -> Definitions:
     """Only what bears on an amount."""
-    measuring = {
+    measuring = (
         "id",
         "created_at",
         "entity",
@@ -204,7 +194,7 @@ def _definitions(billables: Sequence[Billable]) -> Definitions:
         "type",
         "where",
         "allow_negative_values",
-    }
+    )
     aggregators = (each.aggregator for each in billables if each.aggregator)
     return Definitions(
         aggregators={

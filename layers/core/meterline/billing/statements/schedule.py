@@ -14,7 +14,7 @@ from meterline.base.storage import ConditionFailed, Delete, Item, Key, Put, Stor
 from meterline.base.telemetry import count, log_failure
 from meterline.base.values.instants import parse
 from meterline.billing.statements.blocks import BLOCKS
-from meterline.billing.statements.closing import next_step
+from meterline.billing.statements.closing import close_next
 from meterline.billing.statements.recount import ADJUSTED_FOR, FINGERPRINTS
 from meterline.billing.subscriptions.due import STATEMENTS
 from meterline.billing.subscriptions.stored import SUBSCRIPTIONS, Subscription
@@ -123,18 +123,20 @@ class _Workspace:
             return None
         if (created := parse(stored.value.created_at)) > self.until:
             return created
-        alone, step, left = _adjusts_alone(stored.value, now - self.until), None, SUBSCRIPTION_TIME
+        alone, progress, left = _adjusts_alone(stored.value, now - self.until), None, SUBSCRIPTION_TIME
         for _ in range(STEPS):
             began = store.clock.now()
             try:
-                step = next_step(store.within(left), self.name, subscription_id, self.until, alone, step)
+                progress = close_next(
+                    store.within(left), self.name, subscription_id, self.until, alone, progress
+                )
             except NotFound:
                 if SUBSCRIPTIONS.find(store, self.name, subscription_id):
                     raise
                 return self.until  # it has been deleted between two turns
             left -= store.clock.now() - began
-            if left <= 0 or not step.has_more(self.until):
+            if left <= 0 or not progress.has_more(self.until):
                 break
             yield
-        assert step
-        return next_look(step.subscription, self.until, now) if step.adjusted_all else self.until
+        assert progress
+        return next_look(progress.subscription, self.until, now) if progress.adjusted_all else self.until
