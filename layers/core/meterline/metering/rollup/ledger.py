@@ -1,8 +1,8 @@
 """A draft together with customers' running totals, for whatever has to commit with a change."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Any, TypeVar, cast
 
 from meterline.base.storage import Key, Store, Write
 from meterline.base.values.calendar import Span
@@ -19,6 +19,8 @@ from meterline.metering.rollup.transaction import Transaction
 from meterline.metering.series import Row, Series, is_newer
 from meterline.metering.series.totals import Totals
 from meterline.metering.series.wide import StillFolding
+
+T = TypeVar("T")
 
 
 def series_of(registry: Registry, names: Iterable[str]) -> list[Series]:
@@ -43,7 +45,7 @@ class Ledger:
         for series, some in rows.items():
             self._drafts[series.customer].expect(some)
             self._drafts[series.customer].only_adds = only_adds
-        self._store = store
+        self.store = store
         self.accounts = accounts
         self.extra: dict[Key, Write] = {}
         """Further writes for the same transaction."""
@@ -51,8 +53,7 @@ class Ledger:
         self.can_build = False
         """Whether the commit will be tried again, after a build, if a total is not ready."""
         self.keeps_past = bool(self.transaction.registry.value.keeps_past)
-        self.notes: dict[Hashable, Any] = {}
-        """What observers have read for this ledger, and need not read again."""
+        self._notes: dict[Hashable, Any] = {}
         self._running: dict[tuple[str, str, Span], tuple[Account, Meter, State]] = {}
         self._refused: dict[Hashable, Exception] = {}
 
@@ -84,11 +85,17 @@ class Ledger:
     def add(self, writes: Iterable[Write]) -> None:
         self.extra |= {each.key: each for each in writes}
 
+    def noted(self, name: Hashable, read: Callable[[], T]) -> T:
+        """What an observer has read once for this ledger, and need not read again."""
+        if name not in self._notes:
+            self._notes[name] = read()
+        return cast(T, self._notes[name])
+
     def take_extra(self) -> list[Write]:
         """All but the drafts' writes. What observers have read is out of date once these are stored."""
-        workspace, now = self.transaction.registry.workspace, self._store.clock.now()
+        workspace, now = self.transaction.registry.workspace, self.store.clock.now()
         writes = [*self.extra.values(), *posting(workspace, self.messages, now)]
-        self.extra, self.messages, self.notes = {}, [], {}
+        self.extra, self.messages, self._notes = {}, [], {}
         return writes
 
     def is_full(self, more: int = 0) -> bool:
