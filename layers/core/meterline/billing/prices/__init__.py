@@ -1,1 +1,1 @@
-"""The arithmetic of prices. Every amount, wherever it is shown, comes from `formula.price`."""
+"""The arithmetic of prices. Every bill, wherever it is shown, comes from `steps`."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from fractions import Fraction
 from functools import cached_property
@@ -64,8 +64,11 @@ class _TierShare(NamedTuple):
 @dataclass(frozen=True)
 class Priced:
     exact: Fraction
-    by_tier: Mapping[int, _TierShare]
-    weight: Fraction
+    by_tier: Mapping[int, _TierShare] = field(default_factory=dict)
+    weight: Fraction = WHOLE
+
+    def within(self, limits: Limits) -> "Priced":
+        return replace(self, exact=limits.clamped(self.exact))
 
     @cached_property
     def amount(self) -> int:
@@ -90,8 +93,8 @@ class Priced:
         return _spelt(self.exact)
 
 
-def price(tiers: Sequence[Tier], uses: Iterable[Use], limits: Limits, weight: Fraction = WHOLE) -> Priced:
-    """The tiers on each use, by its share; each flat amount once; then the limits; and last the weight."""
+def price(tiers: Sequence[Tier], uses: Iterable[Use], weight: Fraction = WHOLE) -> Priced:
+    """The tiers on each use, by its share; each flat amount once; and last the weight."""
     by_tier: dict[int, _TierShare] = {}
     for use in uses:
         billed = use.quantity if use.committed is None else max(use.quantity, use.committed)
@@ -108,7 +111,7 @@ def price(tiers: Sequence[Tier], uses: Iterable[Use], limits: Limits, weight: Fr
                 above, tier.to, so_far.quantity + units * use.share, so_far.amount + amount * use.share
             )
     total = sum((each.amount for each in by_tier.values()), NOTHING)
-    return Priced(limits.clamped(total) * weight, by_tier, weight)
+    return Priced(total * weight, by_tier, weight)
 
 
 def _reached(tiers: Sequence[Tier], quantity: Fraction) -> Iterator[tuple[int, Tier, Decimal, Fraction]]:

@@ -4,36 +4,16 @@ Each group has a meter of its own, which leaves out whatever an earlier group ma
 is charged twice.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from decimal import Decimal
-from fractions import Fraction
+from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 from meterline.base.errors import Invalid
 from meterline.base.values.fields import Model
-from meterline.base.values.numbers import as_decimal
-from meterline.billing.prices.formula import NOTHING, WHOLE, Limits, Priced, Use, price, rounded
 from meterline.billing.prices.tiers import Bounds, Prices
 from meterline.metering.aggregators import Aggregator, Slice
 from meterline.metering.events import Content
-from meterline.metering.meters import Meter, State
+from meterline.metering.meters import Meter
 from meterline.metering.meters.filters import Where
-
-Read = Callable[[Meter], State]
-"""A meter's state for one customer and period."""
-
-
-class Stretch(NamedTuple):
-    """A share of a period's time, and the usage that held during it."""
-
-    share: Fraction
-    read: Read
-
-
-def throughout(read: Read) -> list[Stretch]:
-    return [Stretch(WHOLE, read)]
 
 
 class PriceGroup(Model):
@@ -46,25 +26,6 @@ class Rate(Model):
     price_group: PriceGroup | None = None
     where: Where | None = None
     prices: Prices
-
-
-@dataclass(frozen=True)
-class Line:
-    rate: Rate
-    meter: Meter | None
-    quantity: Decimal
-    priced: Priced
-
-
-@dataclass(frozen=True)
-class Bill:
-    lines: list[Line]
-    adjustment: int
-    """What brings several lines up to the minimum amount, or down to the maximum."""
-
-    @property
-    def amount(self) -> int:
-        return sum(line.priced.amount for line in self.lines) + self.adjustment
 
 
 class Plan(Model):
@@ -121,55 +82,3 @@ class Plan(Model):
             raise Invalid(
                 f"{path}min_committed_count", "needs a price without a filter to charge the shortfall at"
             )
-
-    def bill(
-        self,
-        aggregator: Aggregator | None,
-        stretches: Sequence[Stretch],
-        weight: Fraction = WHOLE,
-        events: Sequence[Content] | None = None,
-    ) -> Bill:
-        """`weight` is the part of a whole period that is billed. Given `events`, other lines may be left out.
-
-        It weighs all of a fee and of seats. Of metered usage it weighs only the minimums.
-        """
-        limits = Limits.of(self.bounds)
-        if aggregator is None:
-            (rate,) = self.rates
-            priced = price(rate.prices, [Use(WHOLE, committed=limits.committed)], limits, weight)
-            return Bill([Line(rate, None, Decimal(1), priced)], 0)
-        seats, alone = aggregator.type == "licensed", len(self.rates) == 1
-        weighted = Limits(*(None if each is None else each * weight for each in limits))
-        metered = weighted._replace(most=limits.most)
-        committed = (limits if seats else metered).committed
-        lines, grouped = [], [NOTHING] * len(stretches)
-        for rate, meter, fees in self.rates_for(aggregator, events):
-            uses = []
-            for index, (share, read) in enumerate(stretches):
-                # What the groups leave of a commitment falls to the last rate.
-                owed = (
-                    committed - grouped[index] if committed is not None and rate is self.rates[-1] else None
-                )
-                uses.append(Use(*_measured(aggregator, meter, fees, read), owed, share))
-                grouped[index] += uses[-1].quantity
-            if seats or rate.prices[0].type == "fee":
-                priced = price(rate.prices, uses, limits if alone else Limits(), weight)
-            else:
-                priced = price(rate.prices, uses, metered if alone else Limits())
-            quantity = as_decimal(sum((use.quantity * use.share for use in uses), NOTHING))
-            lines.append(Line(rate, meter, quantity, priced))
-        if alone:
-            return Bill(lines, 0)
-        amount = sum(line.priced.amount for line in lines)
-        return Bill(lines, rounded((weighted if seats else metered).clamped(Fraction(amount))) - amount)
-
-
-def _measured(
-    aggregator: Aggregator, meter: Meter, fees: Meter | None, read: Read
-) -> tuple[Fraction, Fraction]:
-    """The quantity, and the sum of the events' own fees."""
-    state = read(meter)
-    quantity = aggregator.total(state)
-    # A negative total that is reported as zero is priced as zero, fees included.
-    counts = fees and quantity == meter.result(state)
-    return Fraction(quantity), Fraction(aggregator.total(read(fees))) if fees and counts else NOTHING

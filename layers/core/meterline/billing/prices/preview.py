@@ -43,7 +43,9 @@ def preview(request: PreviewRequest) -> Preview:
     def point(events: tuple[Decimal, ...]) -> Point:
         quantity, fee = reduce(EXACT.add, events, ZERO), request.prices[0].event_fee
         fees = reduce(EXACT.add, map(fee.on, events), ZERO) if fee else ZERO
-        priced = price(request.prices, [Use(Fraction(quantity), Fraction(fees), limits.committed)], limits)
+        priced = price(request.prices, [Use(Fraction(quantity), Fraction(fees), limits.committed)]).within(
+            limits
+        )
         return Point(
             quantity=quantity, amount=priced.amount, amount_exact=priced.amount_exact, tiers=priced.tiers
         )

@@ -1,8 +1,6 @@
 """What a subscription's period costs."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
-from typing import Literal
 
 from meterline.base.storage import Store
 from meterline.base.values.currencies import DECIMALS
@@ -11,14 +9,13 @@ from meterline.base.values.instants import iso
 from meterline.base.values.numbers import ZERO
 from meterline.base.values.zones import LocalTime
 from meterline.billing.prices.formula import TierAmount, tax_on
-from meterline.billing.prices.plans import Bill, PriceGroup
+from meterline.billing.prices.plans import PriceGroup
+from meterline.billing.prices.steps import Bill, Bound
 from meterline.billing.rating.contracts import Billable, Contract
 from meterline.billing.rating.rater import Rater
 from meterline.billing.subscriptions.stored import SUBSCRIPTIONS, Subscription
 from meterline.billing.subscriptions.timeline import Piece
 from meterline.metering.customers.repository import CUSTOMERS
-
-Bound = Literal["min_amount", "max_amount"]
 
 StatementsOf = Callable[[Store, str, Subscription, Sequence[Piece]], list[str | None]]
 """Finds the id of the statement that holds each piece."""
@@ -97,27 +94,22 @@ def charges_for(
 
 def lines_of(billable: Billable, bill: Bill, statement_id: str | None) -> Iterator[ChargeLine]:
     item, span = billable.piece.item, billable.piece.span
-    line_of = partial(
-        ChargeLine,
-        product_id=item.product_id,
-        product_name=item.name,
-        period_start=iso(span.start),
-        period_end=iso(span.end),
-        statement_id=statement_id,
-    )
     elsewhere = [
         BilledElsewhere(subscription_id=other, period_start=iso(part.start), period_end=iso(part.end))
         for other, part in billable.elsewhere
     ]
     for index, line in enumerate(bill.lines):
-        yield line_of(
-            price_group=line.rate.price_group,
+        yield ChargeLine(
+            product_id=item.product_id,
+            product_name=item.name,
+            price_group=line.price_group,
+            adjustment=None if line.type == "rate" else line.type,
+            period_start=iso(span.start),
+            period_end=iso(span.end),
             quantity=line.quantity,
             amount_excluding_tax=line.priced.amount,
             amount_exact=line.priced.amount_exact,
             tiers=line.priced.tiers,
             billed_elsewhere=[] if index else elsewhere,
+            statement_id=statement_id,
         )
-    if amount := bill.adjustment:
-        bound: Bound = "min_amount" if amount > 0 else "max_amount"
-        yield line_of(adjustment=bound, amount_excluding_tax=amount, amount_exact=str(amount))

@@ -17,7 +17,7 @@ from meterline.base.values.currencies import DECIMALS
 from meterline.base.values.instants import iso
 from meterline.base.webhooks.outbox import message
 from meterline.billing.prices.formula import tax_on
-from meterline.billing.prices.plans import Bill
+from meterline.billing.prices.steps import Bill
 from meterline.billing.rating import calculations
 from meterline.billing.rating.calculations import Calculation, EventFacts, Quote, Result
 from meterline.billing.rating.contracts import Billable, Contract
@@ -52,16 +52,16 @@ def differences(
     amounts = {
         index: new.priced.amount - old.priced.amount
         for version in versions
-        for index, (old, new) in enumerate(zip(before.lines, after.lines, strict=True))
+        for index, (old, new) in enumerate(zip(before.rates, after.rates, strict=True))
         if new.meter and new.meter.matches(version)
     }
     if amounts:
-        # A minimum, maximum or commitment that spans the groups may have moved too.
+        # A commitment that spans the groups, or the line of a later step, may have moved too.
         amounts[next(reversed(amounts))] += after.amount - before.amount - sum(amounts.values())
     return [
         Result(
             **whose,
-            price_group=after.lines[index].rate.price_group,
+            price_group=after.rates[index].price_group,
             amount_excluding_tax=amount,
             tax_amount=(tax := tax_on(amount, tax_rate)),
             total_amount=amount + tax,

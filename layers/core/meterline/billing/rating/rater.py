@@ -8,7 +8,7 @@ from functools import partial, reduce
 
 from meterline.base.storage import Store
 from meterline.base.values.calendar import ALL_TIME, Span
-from meterline.billing.prices.plans import Bill, Read, Stretch, throughout
+from meterline.billing.prices.steps import Bill, Read, Stretch, Usage, bill_of, throughout
 from meterline.billing.rating.contracts import Billable, Share
 from meterline.metering.events import Content
 from meterline.metering.meters import EMPTY, Meter, State
@@ -44,7 +44,9 @@ def bill_usage(
     def read(meter: Meter) -> State:
         return reduce(meter.merge, (state(meter, share) for share in shares), EMPTY)
 
-    return billable.piece.item.plan.bill(billable.aggregator, throughout(read), billable.weight, events)
+    return bill_of(
+        Usage(billable.piece.item.plan, billable.aggregator, throughout(read), billable.weight, events)
+    )
 
 
 def bill_seats(past: Past, billables: Sequence[Billable], now: int) -> list[Bill]:
@@ -59,7 +61,7 @@ def bill_seats(past: Past, billables: Sequence[Billable], now: int) -> list[Bill
         for but, some in spans.items()
     }
     return [
-        each.piece.item.plan.bill(each.aggregator, _stretches(each, levels, now), each.weight)
+        bill_of(Usage(each.piece.item.plan, each.aggregator, _stretches(each, levels, now), each.weight))
         for each in billables
     ]
 

@@ -11,7 +11,7 @@ from meterline.base.errors import NotFound, quoted
 from meterline.base.storage import Store
 from meterline.base.values.fields import Identifier, Instant, Model
 from meterline.base.values.ids import new_id
-from meterline.billing.prices.plans import throughout
+from meterline.billing.prices.steps import Usage, bill_of, throughout
 from meterline.billing.products.repository import PRODUCTS
 from meterline.billing.rating.calculations import Quote, QuoteQuery, Result
 from meterline.billing.rating.event_prices import NO_MATCH, EventPricer, differences
@@ -114,7 +114,7 @@ def _from_catalogue(store: Store, workspace: str, event_type: str, content: Cont
         aggregator = aggregators.get(product.aggregator_id or "")
         if aggregator and aggregator.entity == event_type and product.status == "active":
             for offer in product.offers:
-                before = offer.plan.bill(aggregator, throughout(lambda _: EMPTY))
-                after = offer.plan.bill(aggregator, throughout(lambda meter: meter.measure(content)))
+                before = bill_of(Usage(offer.plan, aggregator, throughout(lambda _: EMPTY)))
+                after = bill_of(Usage(offer.plan, aggregator, throughout(lambda each: each.measure(content))))
                 result += differences(before, after, [content], offer.currency, None, product_id=product.id)
     return result

@@ -7,7 +7,8 @@ from meterline.base.http.lists import Listing, Paging
 from meterline.base.values.fields import Identifier, Instant, MadeId, Model, Strict, Timestamp, Total
 from meterline.base.values.zones import LocalTime
 from meterline.billing.prices.plans import PriceGroup
-from meterline.billing.rating.charges import Bound, ChargeLine
+from meterline.billing.prices.steps import Bound
+from meterline.billing.rating.charges import ChargeLine
 from meterline.metering.aggregators import Aggregator
 
 
