@@ -13,7 +13,7 @@ from meterline_cli.invoicing.ledger import Ledger, Overtaken
 from meterline_cli.invoicing.sending import Sender, Unsettled
 from meterline_cli.invoicing.stripe_account import StripeAccount
 from meterline_cli.invoicing.stripe_errors import Declined, Indeterminate, NoSuchCustomer, StripeUnusable
-from meterline_cli.invoicing.stripe_items import Item, check_last_digits, items_of
+from meterline_cli.invoicing.stripe_items import InvoiceItem, check_last_digits, items_of
 from meterline_cli.remote import Remote
 
 MAX_ON_INVOICE = 250
@@ -23,7 +23,7 @@ _STRIPE_ID = re.compile(r"[!-~]{1,255}")
 
 @dataclass
 class Outcome:
-    created: list[Item] = field(default_factory=list)
+    created: list[InvoiceItem] = field(default_factory=list)
     """In a dry run, those that would be."""
     sent_before: int = 0
     problems: list[str] = field(default_factory=list)
@@ -85,8 +85,8 @@ class Pusher:
         return stripe_id
 
     def _not_in_stripe(
-        self, statement: Statement, ledger: Ledger, customer: str, items: list[Item]
-    ) -> list[Item]:
+        self, statement: Statement, ledger: Ledger, customer: str, items: list[InvoiceItem]
+    ) -> list[InvoiceItem]:
         """Also for items without a record, which a restore from an older backup would have lost."""
         in_stripe = self._account.items_since(customer, parse(statement.closed_at))
         for item in items:
@@ -98,7 +98,7 @@ class Pusher:
                     )
         return [each for each in items if each.reference not in in_stripe]
 
-    def _fitting(self, customer: str, items: list[Item]) -> list[Item]:
+    def _fitting(self, customer: str, items: list[InvoiceItem]) -> list[InvoiceItem]:
         """A statement is split over invoices only if no one invoice could hold it."""
         invoice = customer, items[0].currency
         if invoice not in self._pending:
@@ -106,7 +106,7 @@ class Pusher:
         room = max(MAX_ON_INVOICE - self._pending[invoice], 0)
         return [] if room < len(items) <= MAX_ON_INVOICE else items[:room]
 
-    def _send(self, sender: Sender, item: Item, customer: str, outcome: Outcome) -> None:
+    def _send(self, sender: Sender, item: InvoiceItem, customer: str, outcome: Outcome) -> None:
         try:
             is_new = self._dry_run or sender.send(item, customer)
         except NoSuchCustomer:

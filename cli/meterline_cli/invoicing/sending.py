@@ -14,7 +14,7 @@ from meterline.billing.statements.pushes import Push
 from meterline_cli.invoicing.ledger import Ledger, Overtaken
 from meterline_cli.invoicing.stripe_account import StripeAccount
 from meterline_cli.invoicing.stripe_errors import Declined, Indeterminate
-from meterline_cli.invoicing.stripe_items import Item
+from meterline_cli.invoicing.stripe_items import InvoiceItem
 
 SETTLES_AFTER = HOUR
 _KEY_IS_KEPT = 23 * HOUR
@@ -30,14 +30,14 @@ class Sender:
     def __init__(self, account: StripeAccount, ledger: Ledger, clock: Clock) -> None:
         self._account, self._ledger, self._clock = account, ledger, clock
 
-    def send(self, item: Item, customer: str) -> bool:
+    def send(self, item: InvoiceItem, customer: str) -> bool:
         """False if the item turns out to have been made before."""
         for _ in range(_TRIES):
             with suppress(Overtaken):
                 return self._try(item, customer)
         raise Unsettled("another push is sending it")
 
-    def _find_lost(self, item: Item, push: Push) -> str | None:
+    def _find_lost(self, item: InvoiceItem, push: Push) -> str | None:
         """The item that an unfinished push made, for the customer that it had then."""
         start, end = parse(push.created_at), parse(push.updated_at)
         if found := self._account.items_since(push.external_customer_id, start).get(item.reference):
@@ -48,7 +48,7 @@ class Sender:
             return self._account.once_created(item, start, end + DAY)
         return None
 
-    def _try(self, item: Item, customer: str) -> bool:
+    def _try(self, item: InvoiceItem, customer: str) -> bool:
         push = self._ledger.find(item.name)
         if push is None or push.state == "refused":
             return self._create(item, customer, push.attempt + 1 if push else 1, is_first_use=True)
@@ -67,7 +67,7 @@ class Sender:
     def _has_settled(self, push: Push) -> bool:
         return self._clock.now() - parse(push.updated_at) > SETTLES_AFTER
 
-    def _create(self, item: Item, customer: str, attempt: int, is_first_use: bool) -> bool:
+    def _create(self, item: InvoiceItem, customer: str, attempt: int, is_first_use: bool) -> bool:
         began = self._clock.now()
         self._ledger.write(item.name, "sending", customer, attempt)
         if self._clock.now() - began > _SEND_WITHIN:

@@ -9,7 +9,7 @@ import stripe
 from meterline.base.clock import HOUR, SECOND, Clock
 from meterline.billing.statements.pushes import Destination
 from meterline_cli.invoicing.stripe_errors import Declined, Indeterminate, NoSuchCustomer, StripeUnusable
-from meterline_cli.invoicing.stripe_items import Item
+from meterline_cli.invoicing.stripe_items import InvoiceItem
 
 T = TypeVar("T")
 
@@ -29,7 +29,7 @@ class StripeAccount:
             key, base_addresses={"api": url} if url else None, max_network_retries=0
         ).v1
 
-    def create(self, item: Item, customer: str, attempt: int) -> str:
+    def create(self, item: InvoiceItem, customer: str, attempt: int) -> str:
         fields: stripe.params.InvoiceItemCreateParams = {
             "customer": customer,
             "amount": item.amount,
@@ -48,7 +48,7 @@ class StripeAccount:
         items = self._each(self._api.invoice_items.list, customer=customer, created=created)
         return {reference: each["id"] for each in items if (reference := _reference_of(each))}
 
-    def once_created(self, item: Item, start: int, end: int) -> str | None:
+    def once_created(self, item: InvoiceItem, start: int, end: int) -> str | None:
         """The item's id if it was made in that time, even if it is deleted. Stripe keeps 30 days."""
         created = {"gte": (start - _CLOCKS_MAY_DIFFER) // SECOND, "lte": (end + _CLOCKS_MAY_DIFFER) // SECOND}
         for event in self._each(self._api.events.list, type="invoiceitem.created", created=created):

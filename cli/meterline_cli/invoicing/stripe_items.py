@@ -24,7 +24,7 @@ _BOUNDS = {"min_amount": "minimum charge", "max_amount": "maximum charge"}
 
 
 @dataclass(frozen=True)
-class Item:
+class InvoiceItem:
     statement_id: str
     name: str
     our_amount: int
@@ -41,16 +41,16 @@ class Item:
         return f"{self.statement_id}/{self.name}"
 
 
-def items_of(statement: Statement) -> list[Item]:
+def items_of(statement: Statement) -> list[InvoiceItem]:
     """All that are not zero, or none: a statement without one of its credits would overbill."""
     return [_item(statement, each) for each in entries_of(statement) if each.charge.amount_excluding_tax]
 
 
-def _item(statement: Statement, entry: Entry) -> Item:
+def _item(statement: Statement, entry: Entry) -> InvoiceItem:
     first = parse(entry.charge.period_start) // SECOND
     # Stripe's period includes its end, and ours does not.
     last = max(parse(entry.charge.period_end) // SECOND - 1, first)
-    return Item(
+    return InvoiceItem(
         statement_id=statement.id,
         name=entry.name,
         our_amount=entry.charge.amount_excluding_tax,
@@ -73,7 +73,7 @@ def _amount(statement: Statement, entry: Entry) -> int:
     return theirs.numerator
 
 
-def check_last_digits(statement: Statement, unsent: Sequence[Item]) -> None:
+def check_last_digits(statement: Statement, unsent: Sequence[InvoiceItem]) -> None:
     """Stripe has asked for a last digit of 0 where there are three decimals, and rounding would misbill.
 
     What Stripe has taken already is not judged, or the user would be told to invoice it a second time.

@@ -3,7 +3,7 @@
 from meterline.base.clock import HOUR, MINUTE
 from meterline.base.errors import Unavailable
 from meterline.base.storage import Store
-from meterline.base.telemetry import count, log_failure, logger
+from meterline.base.telemetry import emit_metrics, log_failure, logger
 from meterline.base.values.ids import made_at
 from meterline.base.webhooks import outbox
 from meterline.metering.deletions import DELETION_JOBS
@@ -20,7 +20,7 @@ def check_stalls(store: Store) -> None:
         return  # the next run looks again
     except Exception as error:  # closing does not depend on it
         log_failure("Waiting work could not be looked at; run meterline audit", error)
-        count(WorkOverdue=1)
+        emit_metrics(WorkOverdue=1)
 
 
 def _report_overdue(store: Store) -> None:
@@ -33,4 +33,4 @@ def _report_overdue(store: Store) -> None:
     for what, (limit, times) in waiting.items():
         if any(now - each > limit for each in times):
             logger.warning("Work is overdue; run meterline doctor", extra={"work": what})
-            count(WorkOverdue=1)
+            emit_metrics(WorkOverdue=1)

@@ -17,7 +17,7 @@ def log_failure(message: str, error: BaseException, **facts: object) -> None:
     logger.error(message, extra={"error": type(error).__name__, "code": code, "at": frames[-8:], **facts})
 
 
-def count(**counts: int) -> None:
+def emit_metrics(**counts: int) -> None:
     """Publish CloudWatch metrics, by way of the log. The local stack has nowhere to send them."""
     if not (stack := os.environ.get("STACK_NAME")):
         return

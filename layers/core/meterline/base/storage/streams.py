@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from meterline.base.errors import Unavailable
-from meterline.base.telemetry import count, log_failure
+from meterline.base.telemetry import emit_metrics, log_failure
 
 Record = Mapping[str, Any]
 
@@ -32,6 +32,6 @@ def work_through(
         except Exception as error:
             # It would fail for ever, and hold up every workspace. Its item stays, for the audit.
             log_failure("Background work failed; run meterline audit --repair", error, item=name_of(record))
-            count(RecordsFailed=1)
+            emit_metrics(RecordsFailed=1)
         done.add(name_of(record))
     return resume_from(next((each for each in records if name_of(each) not in done), None))

@@ -30,7 +30,7 @@ _GUARD_WRITES = 4
 
 
 @dataclass(frozen=True)
-class Counted:
+class CountedSpend:
     writes: list[Write]
     last_spend: LastSpend
     earlier: Unsaved
@@ -39,7 +39,7 @@ class Counted:
     """That, and the event itself."""
 
 
-def counting(credits: Credits, event: Incoming) -> Counted:
+def counting(credits: Credits, event: Incoming) -> CountedSpend:
     """For an event that is new, or that replaces the stored one."""
     store, identity = credits.store, event.identity
     item = store.get(identity.key)
@@ -77,7 +77,7 @@ def _empty_tails(store: Store, changes: Sequence[Change]) -> None:
             raise Torn
 
 
-def _counted(credits: Credits, changes: Sequence[Change], stored: Put, with_thresholds: bool) -> Counted:
+def _counted(credits: Credits, changes: Sequence[Change], stored: Put, with_thresholds: bool) -> CountedSpend:
     store, identity = credits.store, changes[-1].event.identity
     registry = open_registry(store, identity.workspace, identity.event_type)
     watcher = ThresholdWatcher(store, registry)
@@ -116,4 +116,4 @@ def _counted(credits: Credits, changes: Sequence[Change], stored: Put, with_thre
         rows=len(tail.rows),
         at=credits.now,
     )
-    return Counted(writes, last, unsaved[-2], unsaved[-1])
+    return CountedSpend(writes, last, unsaved[-2], unsaved[-1])

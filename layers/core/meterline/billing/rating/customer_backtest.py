@@ -20,7 +20,7 @@ from meterline.billing.rating.contracts import Billable
 from meterline.billing.rating.rater import Rater
 from meterline.billing.subscriptions.schema import ItemTerms
 from meterline.billing.subscriptions.stored import SUBSCRIPTIONS, Subscription
-from meterline.billing.subscriptions.timeline import Item, Piece
+from meterline.billing.subscriptions.timeline import Piece, SubscriptionItem
 from meterline.metering.aggregators import Aggregator
 from meterline.metering.customers.accounts import Account
 from meterline.metering.meters import Meter
@@ -127,7 +127,7 @@ class CustomerBacktest:
             difference=proposed - current,
         )
 
-    def _terms(self, subscription: Subscription | None) -> tuple[Item, Grid, Plan | None]:
+    def _terms(self, subscription: Subscription | None) -> tuple[SubscriptionItem, Grid, Plan | None]:
         """Without a subscription: the catalogue's price, if it has one, in periods from `start_date`."""
         product, offer = self.product, self.offer
         if subscription:
@@ -135,7 +135,7 @@ class CustomerBacktest:
                 each for each in subscription.current(self.store.clock.now()) if each.product_id == product.id
             )
             return item, subscription.cycle.grid(item.interval), item.plan
-        item = Item(
+        item = SubscriptionItem(
             given=ItemTerms(id=product.id),
             name=product.name,
             type=product.type,

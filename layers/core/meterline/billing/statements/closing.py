@@ -11,7 +11,7 @@ from meterline.base.errors import Conflict, Unavailable
 from meterline.base.http.replies import MAX_REPLY_BYTES, json_text, size_in_reply
 from meterline.base.storage import Store, Write
 from meterline.base.storage.documents import Planned, commit, fits, put
-from meterline.base.telemetry import count, log_failure
+from meterline.base.telemetry import emit_metrics, log_failure
 from meterline.base.values.currencies import DECIMALS
 from meterline.base.values.ids import new_id
 from meterline.base.values.instants import iso
@@ -143,7 +143,7 @@ def _report_too_wide(not_rated: Collection[str], new: str, pieces: Sequence[Piec
         raise Conflict(f"The period that ends at {iso(pieces[0].due)} {cause}; cut it with apply_at")
     for each in not_rated:
         log_failure("A statement cannot be adjusted", Conflict(), statement=each, cause=cause)
-        count(SubscriptionsNotClosed=1)
+        emit_metrics(SubscriptionsNotClosed=1)
 
 
 def _claiming(

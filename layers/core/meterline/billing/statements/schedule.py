@@ -11,7 +11,7 @@ from meterline.base.errors import NotFound, Unavailable
 from meterline.base.jobs.reminders import Reminder
 from meterline.base.jobs.turns import Task, side_by_side, take_turns
 from meterline.base.storage import ConditionFailed, Delete, Item, Key, Put, Store, Table, partition
-from meterline.base.telemetry import count, log_failure
+from meterline.base.telemetry import emit_metrics, log_failure
 from meterline.base.values.instants import parse
 from meterline.billing.statements.blocks import BLOCKS
 from meterline.billing.statements.closing import close_next
@@ -38,7 +38,7 @@ def run(store: Store, beside: Iterable[Task] = ()) -> None:
         take_turns(store, [*tasks, *beside])
     except Unavailable as error:
         log_failure("Closing stopped early; the next run goes on", error, cause=str(error))
-        count(SubscriptionsNotClosed=1)
+        emit_metrics(SubscriptionsNotClosed=1)
 
 
 def _enrolment_key(workspace: str) -> Key:
@@ -106,7 +106,7 @@ class _Workspace:
                 subscription=reminder.subject,
                 **cause,
             )
-            count(SubscriptionsNotClosed=1)
+            emit_metrics(SubscriptionsNotClosed=1)
             again = self.until
         # Past `until`, so that this run does not come back to it, and behind those that still wait.
         if again is not None:

@@ -6,20 +6,22 @@ Each function takes all the items so far and the products that are wanted, and g
 from collections.abc import Iterable, Sequence
 
 from meterline.base.values.instants import EARLIEST, LATEST
-from meterline.billing.subscriptions.timeline import Cycle, Item
+from meterline.billing.subscriptions.timeline import Cycle, SubscriptionItem
 
 
-def latest(items: Iterable[Item]) -> list[Item]:
+def latest(items: Iterable[SubscriptionItem]) -> list[SubscriptionItem]:
     return [item for item in items if item.until == LATEST]
 
 
-def rewound(items: Iterable[Item], instant: int) -> list[Item]:
+def rewound(items: Iterable[SubscriptionItem], instant: int) -> list[SubscriptionItem]:
     """As if nothing had changed from the instant on."""
     begun = (item for item in items if item.since < instant)
     return [_with(item, until=LATEST) if item.until >= instant else item for item in begun]
 
 
-def amend_from(items: Sequence[Item], wanted: Sequence[Item], instant: int) -> list[Item]:
+def amend_from(
+    items: Sequence[SubscriptionItem], wanted: Sequence[SubscriptionItem], instant: int
+) -> list[SubscriptionItem]:
     """The old terms bill up to the instant, and the new ones from it."""
     items = rewound(items, instant)
     leaving, coming = _differences(items, wanted)
@@ -27,7 +29,9 @@ def amend_from(items: Sequence[Item], wanted: Sequence[Item], instant: int) -> l
     return [*ended, *(_begun(item, instant) for item in coming)]
 
 
-def amend_now(cycle: Cycle, items: Sequence[Item], wanted: Sequence[Item], now: int) -> list[Item]:
+def amend_now(
+    cycle: Cycle, items: Sequence[SubscriptionItem], wanted: Sequence[SubscriptionItem], now: int
+) -> list[SubscriptionItem]:
     """New terms take over the period in progress where that bills no unit twice and loses none."""
     instant = max(min(now, cycle.life.end), cycle.life.start)
     leaving, coming = _differences(items, wanted)
@@ -56,14 +60,16 @@ def amend_now(cycle: Cycle, items: Sequence[Item], wanted: Sequence[Item], now: 
     return [*kept, *added]
 
 
-def next_period(cycle: Cycle, items: Sequence[Item], wanted: Sequence[Item], now: int) -> int:
+def next_period(
+    cycle: Cycle, items: Sequence[SubscriptionItem], wanted: Sequence[SubscriptionItem], now: int
+) -> int:
     """When the periods in progress of all the products that change have ended."""
     leaving, coming = _differences(items, wanted)
     grids = [cycle.grid(item.interval) for item in leaving or coming or wanted]
     return max(grid.period_at(max(now, cycle.life.start)).end for grid in grids)
 
 
-def from_format_1(cycle: Cycle, items: Sequence[Item]) -> list[Item]:
+def from_format_1(cycle: Cycle, items: Sequence[SubscriptionItem]) -> list[SubscriptionItem]:
     """There, `since` and `until` were the times of the changes. They are made again, in order."""
     timeline = [_begun(item, cycle.life.start) for item in items if item.since == EARLIEST]
     for instant in sorted({edge for item in items for edge in item.cover} - {EARLIEST, LATEST}):
@@ -71,7 +77,9 @@ def from_format_1(cycle: Cycle, items: Sequence[Item]) -> list[Item]:
     return timeline
 
 
-def _differences(items: Sequence[Item], wanted: Sequence[Item]) -> tuple[list[Item], list[Item]]:
+def _differences(
+    items: Sequence[SubscriptionItem], wanted: Sequence[SubscriptionItem]
+) -> tuple[list[SubscriptionItem], list[SubscriptionItem]]:
     """The items that end, and those that begin."""
     current = latest(items)
     return (
@@ -80,7 +88,9 @@ def _differences(items: Sequence[Item], wanted: Sequence[Item]) -> tuple[list[It
     )
 
 
-def _replaced(items: Sequence[Item], swapped_out: Sequence[Item], new: Item) -> list[Item]:
+def _replaced(
+    items: Sequence[SubscriptionItem], swapped_out: Sequence[SubscriptionItem], new: SubscriptionItem
+) -> list[SubscriptionItem]:
     """The items whose part of the period in progress goes to the new one."""
     own = [each for each in items if each.product_id == new.product_id]
     last = max(own, key=lambda each: each.until, default=None)
@@ -94,9 +104,9 @@ def _replaced(items: Sequence[Item], swapped_out: Sequence[Item], new: Item) -> 
     return [each for each in candidates if each.interval.length == new.interval.length]
 
 
-def _begun(item: Item, since: int) -> Item:
+def _begun(item: SubscriptionItem, since: int) -> SubscriptionItem:
     return _with(item, since=since, until=LATEST, closed_until=EARLIEST)
 
 
-def _with(item: Item, **fields: int) -> Item:
+def _with(item: SubscriptionItem, **fields: int) -> SubscriptionItem:
     return item.model_copy(update=fields)

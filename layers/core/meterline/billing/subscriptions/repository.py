@@ -28,7 +28,7 @@ from meterline.billing.subscriptions.schema import (
 )
 from meterline.billing.subscriptions.stored import SUBSCRIPTIONS, Subscription
 from meterline.billing.subscriptions.terms import Terms
-from meterline.billing.subscriptions.timeline import Item
+from meterline.billing.subscriptions.timeline import SubscriptionItem
 from meterline.metering.customers import repository as customers
 from meterline.metering.customers.accounts import account_of
 from meterline.metering.customers.repository import CUSTOMERS, Customer
@@ -136,7 +136,7 @@ def updating(
 
 
 def _amended(
-    old: Subscription, fields: SubscriptionChanges, wanted: Sequence[Item], now: int
+    old: Subscription, fields: SubscriptionChanges, wanted: Sequence[SubscriptionItem], now: int
 ) -> Subscription:
     items, ahead = old.without_pending(now), old.pending(now)
     if fields.pending_change is not None and not echoes(fields.pending_change, old.shown(now).pending_change):
@@ -158,7 +158,11 @@ def _amended(
 
 
 def _applied_at(
-    old: Subscription, given: GivenTime, items: Sequence[Item], wanted: Sequence[Item], now: int
+    old: Subscription,
+    given: GivenTime,
+    items: Sequence[SubscriptionItem],
+    wanted: Sequence[SubscriptionItem],
+    now: int,
 ) -> int:
     if given.value == "next_period":
         instant = amendments.next_period(old.cycle, items, wanted, now)

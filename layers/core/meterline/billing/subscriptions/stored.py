@@ -14,7 +14,7 @@ from meterline.base.values.properties import Properties
 from meterline.billing.prices.periods import Alignment
 from meterline.billing.subscriptions import amendments
 from meterline.billing.subscriptions.schema import ItemReply, PendingChange, Status, SubscriptionReply
-from meterline.billing.subscriptions.timeline import Cycle, Item, Piece
+from meterline.billing.subscriptions.timeline import Cycle, Piece, SubscriptionItem
 
 
 class Subscription(Model):
@@ -28,7 +28,7 @@ class Subscription(Model):
     end: int = LATEST
     alignment: Alignment = "anniversary"
     pro_rata: bool = False
-    items: tuple[Item, ...]
+    items: tuple[SubscriptionItem, ...]
     product_ids: tuple[str, ...] = ()
     """All that it has ever held. Format 1 has none."""
     pending_at: int | None = None
@@ -56,7 +56,7 @@ class Subscription(Model):
             amendments.from_format_1(stored.cycle, stored.items)
         )
 
-    def with_items(self, items: Iterable[Item]) -> Self:
+    def with_items(self, items: Iterable[SubscriptionItem]) -> Self:
         items = tuple(items)
         held = dict.fromkeys([*self.product_ids, *(item.product_id for item in items)])
         return self.model_copy(update={"items": items, "product_ids": tuple(held)})
@@ -107,11 +107,11 @@ class Subscription(Model):
         """When a change that is still ahead applies."""
         return self.pending_at if self.pending_at and self.pending_at > min(now, self.end - 1) else None
 
-    def without_pending(self, now: int) -> list[Item]:
+    def without_pending(self, now: int) -> list[SubscriptionItem]:
         ahead = self.pending(now)
         return amendments.rewound(self.items, ahead) if ahead else list(self.items)
 
-    def current(self, now: int) -> list[Item]:
+    def current(self, now: int) -> list[SubscriptionItem]:
         return amendments.latest(self.without_pending(now))
 
     def status(self, now: int) -> Status:
@@ -144,7 +144,7 @@ class Subscription(Model):
         )
 
 
-def _shown(items: Iterable[Item]) -> list[ItemReply]:
+def _shown(items: Iterable[SubscriptionItem]) -> list[ItemReply]:
     return [
         ItemReply(**dict(item.given), name=item.name, type=item.type, rates=item.plan.rates) for item in items
     ]

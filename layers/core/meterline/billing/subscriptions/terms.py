@@ -15,7 +15,7 @@ from meterline.billing.products.schema import Offer, Product, check_prices
 from meterline.billing.products.subscribers import Subscriber
 from meterline.billing.subscriptions.schema import ItemFields
 from meterline.billing.subscriptions.stored import Subscription
-from meterline.billing.subscriptions.timeline import Item
+from meterline.billing.subscriptions.timeline import SubscriptionItem
 from meterline.metering.aggregators import Aggregator
 from meterline.metering.aggregators.repository import AGGREGATORS
 from meterline.metering.aggregators.uses import MeterChanges
@@ -45,7 +45,7 @@ class Terms:
             )
         return customer.currency or asked or min(offered, default=DEFAULT_CURRENCY)
 
-    def _item(self, index: int, currency: str, held: Item | None = None) -> Item:
+    def _item(self, index: int, currency: str, held: SubscriptionItem | None = None) -> SubscriptionItem:
         """`held` is the product's present item, whose prices stay unless new ones are asked for."""
         fields, path = self._given[index], f"products.{index}"
         product = self._products[fields.id].value
@@ -69,7 +69,7 @@ class Terms:
         if bool(credit_count) != (product.type == "credit"):
             cause = "applies only to a credit product" if credit_count else "is required for a credit product"
             raise Invalid(f"{path}.credit_count", cause)
-        item = Item(
+        item = SubscriptionItem(
             given=fields.terms.model_copy(update={**settled, "credit_count": credit_count}),
             name=product.name,
             type=product.type,
@@ -89,7 +89,9 @@ class Terms:
         self._used.append(self._products[fields.id])
         return item
 
-    def items(self, currency: str, held: Sequence[Item] = (), known: Sequence[Item] = ()) -> list[Item]:
+    def items(
+        self, currency: str, held: Sequence[SubscriptionItem] = (), known: Sequence[SubscriptionItem] = ()
+    ) -> list[SubscriptionItem]:
         """`known` are the items whose rates a `GET` may have shown."""
         by_product = {each.product_id: each for each in held}
         items = [

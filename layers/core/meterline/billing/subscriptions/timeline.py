@@ -17,7 +17,7 @@ from meterline.billing.prices.plans import Plan
 from meterline.billing.subscriptions.schema import ItemTerms
 
 
-class Item(Model):
+class SubscriptionItem(Model):
     given: ItemTerms
     name: str
     type: str
@@ -37,7 +37,7 @@ class Item(Model):
     def cover(self) -> Span:
         return Span(self.since, self.until)
 
-    def has_terms_of(self, other: "Item") -> bool:
+    def has_terms_of(self, other: "SubscriptionItem") -> bool:
         return (self.given, self.plan) == (other.given, other.plan)
 
 
@@ -45,7 +45,7 @@ class Item(Model):
 class Piece:
     """The part of one period that one item bills."""
 
-    item: Item
+    item: SubscriptionItem
     span: Span
     due: int
     """The end of the period, or of the subscription if that is sooner."""
@@ -69,7 +69,7 @@ class Cycle:
     def period_at(self, interval: Interval, instant: int) -> Span:
         return self.grid(interval).period_at(instant).within(self.life)
 
-    def piece_at(self, item: Item, instant: int) -> Piece | None:
+    def piece_at(self, item: SubscriptionItem, instant: int) -> Piece | None:
         """The item's part of the period that holds the instant, wherever in the period that part lies."""
         if not self.life.holds(instant):
             return None
@@ -83,9 +83,9 @@ class Cycle:
         in_full = span.end == self.life.end and not self.pro_rata
         return Fraction((period.end if in_full else span.end) - span.start, period.length)
 
-    def pieces_at(self, items: tuple[Item, ...], instant: int) -> Iterator[Piece]:
+    def pieces_at(self, items: tuple[SubscriptionItem, ...], instant: int) -> Iterator[Piece]:
         return filter(None, (self.piece_at(item, instant) for item in items))
 
-    def first_open_piece(self, item: Item) -> Piece | None:
+    def first_open_piece(self, item: SubscriptionItem) -> Piece | None:
         instant = max(item.since, item.closed_until)
         return self.piece_at(item, instant) if instant < item.until else None

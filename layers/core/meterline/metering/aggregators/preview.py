@@ -41,6 +41,6 @@ def _measured(meter: Meter, record: Record) -> Measured:
     state = meter.measure(content)
     if not state.matched or state.invalid:
         return Measured(matches=bool(state.matched))
-    if meter.is_wide:
+    if meter.is_unique_count:
         return Measured(matches=True, distinct_values=meter.values_of(content))
     return Measured(matches=True, number=meter.result(state))

@@ -69,7 +69,7 @@ class MeterChanges:
     def measure(self, aggregator: Aggregator) -> bool:
         """See to the aggregator's meters. Returns whether any has yet to be built."""
         meters = [aggregator.meter, *map(aggregator.meter_of, self.uses(aggregator.id).slices)]
-        if aggregator.meter.is_wide or aggregator.meter.expression:
+        if aggregator.meter.is_unique_count or aggregator.meter.expression:
             wait_for_latest_format(self._store, "Unique counts and expressions")
         return self._set(aggregator, [each.kept for each in meters]).is_building(aggregator.id)
 

@@ -9,7 +9,7 @@ from meterline.base.clock import SECOND
 from meterline.base.storage import MAX_TRANSACTION_ITEMS, Item, Key, Put, Store
 from meterline.metering.deletions import Job, Match, Place
 from meterline.metering.deletions.traces import Eraser, erase_past
-from meterline.metering.deletions.walk import next_rows, stretches
+from meterline.metering.deletions.walk import next_rows, portions
 from meterline.metering.events import Event, Identity, event_from
 from meterline.metering.events.delete import stub_of
 from meterline.metering.events.rewrite import next_revision
@@ -17,7 +17,7 @@ from meterline.metering.series import Row
 
 STEP_ROWS = MAX_TRANSACTION_ITEMS - 2
 """The job and its marker take the rest."""
-STEP_STRETCHES = 25
+STEP_PORTIONS = 25
 STEP_TIME = SECOND
 
 
@@ -65,20 +65,20 @@ def _gather(
     """The next rows with their events' keys, and the place after them. Erases past versions on the way."""
     found: list[tuple[Key, Row]] = []
     room, enough = STEP_ROWS, store.clock.now() + STEP_TIME
-    for number, stretch in enumerate(stretches(store, match, start), 1):
-        if isinstance(stretch, Place):
-            following = stretch
+    for number, portion in enumerate(portions(store, match, start), 1):
+        if isinstance(portion, Place):
+            following = portion
         else:
-            series, place, following = stretch.series, stretch.place, stretch.following
+            series, place, following = portion.series, portion.place, portion.following
             if place.past is not None:
                 past, seen = erase_past(store, match, series, place.past, room, erase_copies)
                 place, room = place.model_copy(update={"past": past}), room - seen
                 if past is not None:
                     return found, place
-            rows = next_rows(store, stretch, place.row, room)
+            rows = next_rows(store, portion, place.row, room)
             found += [(Identity(match.workspace, series.event_type, row.record_id).key, row) for row in rows]
             if not (room := room - len(rows)):
                 return found, place.model_copy(update={"row": rows[-1].place})
-        if number == STEP_STRETCHES or store.clock.now() > enough:
+        if number == STEP_PORTIONS or store.clock.now() > enough:
             return found, following
     return found, None

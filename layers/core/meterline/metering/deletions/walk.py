@@ -16,7 +16,7 @@ from meterline.metering.series.whole_reads import consistently
 
 
 @dataclass(frozen=True)
-class Stretch:
+class Portion:
     """A series, or one month of it."""
 
     series: Series
@@ -26,7 +26,7 @@ class Stretch:
     following: Place
 
 
-def stretches(store: Store, match: Match, start: Place) -> Iterator[Stretch | Place]:
+def portions(store: Store, match: Match, start: Place) -> Iterator[Portion | Place]:
     """From `start` on. A bare place marks progress through a part of the index that holds nothing more."""
     for event_type in _event_types(store, match, start.event_type):
         place = start if event_type == start.event_type else Place(event_type=event_type)
@@ -35,7 +35,7 @@ def stretches(store: Store, match: Match, start: Place) -> Iterator[Stretch | Pl
             continue
         for name in match.names[place.part :]:
             following = Place(event_type=event_type, part=place.part + 1)
-            yield Stretch(Series(match.workspace, event_type, name), "", BUILT, place, following)
+            yield Portion(Series(match.workspace, event_type, name), "", BUILT, place, following)
             place = following
 
 
@@ -47,7 +47,7 @@ def _event_types(store: Store, match: Match, first: str) -> Iterator[str]:
         yield from (item["sk"] for item in items)
 
 
-def _indexed(store: Store, workspace: str, place: Place) -> Iterator[Stretch | Place]:
+def _indexed(store: Store, workspace: str, place: Place) -> Iterator[Portion | Place]:
     """Each row, also in a tail, is of a month that has a bucket in the index."""
     event_type = place.event_type
     for shard in range(place.part, SHARDS):
@@ -63,24 +63,24 @@ def _indexed(store: Store, workspace: str, place: Place) -> Iterator[Stretch | P
                 # place in another series.
                 fresh = Place(event_type=event_type, part=shard, month=place.month, within=month)
                 own = place if place.within == month else fresh
-                yield Stretch(series, stamp(span.start), stamp(span.end), own, following)
+                yield Portion(series, stamp(span.start), stamp(span.end), own, following)
                 place = following
             if page.resume is None or not page.items:
                 break
         yield (place := Place(event_type=event_type, part=shard + 1))
 
 
-def next_rows(store: Store, stretch: Stretch, after: str, limit: int) -> list[Row]:
+def next_rows(store: Store, portion: Portion, after: str, limit: int) -> list[Row]:
     """Of the pages and of the tail, with tombstones. Fewer than `limit` are the last."""
-    low = max(stretch.low, after + "\0" if after else "")
+    low = max(portion.low, after + "\0" if after else "")
 
     def read(snapshots: list[Snapshot]) -> list[Row]:
         (snapshot,) = snapshots
         if snapshot.head.version is None:
             return []
-        in_tail = [row for row in snapshot.tail.rows if low <= row.place < stretch.high]
-        paged = islice(snapshot.paged_rows(low, stretch.high, expect=limit), limit)
+        in_tail = [row for row in snapshot.tail.rows if low <= row.place < portion.high]
+        paged = islice(snapshot.paged_rows(low, portion.high, expect=limit), limit)
         ordered = sorted([*in_tail, *paged], key=lambda row: (row.place, row.revision))
         return list({row.place: row for row in ordered}.values())[:limit]
 
-    return consistently(store, [stretch.series], read)
+    return consistently(store, [portion.series], read)

@@ -57,13 +57,13 @@ class Meter(Model):
         return self.operation == "count" and not (self.where.fields or self.also or self.unless)
 
     @cached_property
-    def is_wide(self) -> bool:
+    def is_unique_count(self) -> bool:
         return self.operation == "unique_count"
 
     @cached_property
     def kept(self) -> "Meter":
         """What buckets keep for it."""
-        return self.model_copy(update={"operation": "value_count"}) if self.is_wide else self
+        return self.model_copy(update={"operation": "value_count"}) if self.is_unique_count else self
 
     @cached_property
     def filters(self) -> tuple[Where, ...]:
@@ -83,7 +83,7 @@ class Meter(Model):
         if self.operation in ("unique_count", "value_count"):
             if (values := self.values_of(content)) is None:
                 return folds.INVALID
-            distinct = Distinct.of(dict.fromkeys(values, 1)) if self.is_wide else None
+            distinct = Distinct.of(dict.fromkeys(values, 1)) if self.is_unique_count else None
             return State(1, 1, 0, Decimal(len(values)), distinct=distinct)
         number = numeric(self._found_in(content))
         if number is None:

@@ -35,7 +35,7 @@ _STEP = _context(prec=MAX_STEP_DIGITS, traps=[*_OUT_OF_RANGE, Inexact])
 _DIVISION = _context(prec=MAX_DIGITS, traps=_OUT_OF_RANGE)
 _ROUNDING = Context(prec=EXACT.prec)
 
-Step = Callable[[Record], Decimal]
+Evaluate = Callable[[Record], Decimal]
 
 
 class _Missing(Exception):
@@ -80,21 +80,21 @@ def value_of(expression: str, record: Record) -> Decimal | None:
 
 
 @lru_cache(maxsize=1024)
-def _compiled(expression: str) -> Step:
-    return _step(parse(expression))
+def _compiled(expression: str) -> Evaluate:
+    return _evaluator(parse(expression))
 
 
-def _step(node: Node) -> Step:
+def _evaluator(node: Node) -> Evaluate:
     match node:
         case Property(name):
             return partial(_number, name)
         case Call("coalesce", arguments):
-            return partial(_first_present, [_step(each) for each in arguments])
+            return partial(_first_present, [_evaluator(each) for each in arguments])
         case Call("seconds", arguments):
             start, end = map(_instant, arguments)
             return lambda record: Decimal(end(record) - start(record)).scaleb(-6, _STEP)
         case Call(name, arguments):
-            function, steps = _FUNCTIONS[name], [_step(each) for each in arguments]
+            function, steps = _FUNCTIONS[name], [_evaluator(each) for each in arguments]
             return lambda record: function(*[each(record) for each in steps])
     return lambda _: node
 
@@ -111,7 +111,7 @@ def _number(name: str, record: Record) -> Decimal:
     return number
 
 
-def _first_present(steps: list[Step], record: Record) -> Decimal:
+def _first_present(steps: list[Evaluate], record: Record) -> Decimal:
     for step in steps[:-1]:
         try:
             return step(record)
@@ -122,7 +122,7 @@ def _first_present(steps: list[Step], record: Record) -> Decimal:
 
 def _instant(node: Node) -> Callable[[Record], int]:
     """A property is read as an event's timestamp is. Anything else gives epoch milliseconds."""
-    value = partial(_present, node.name) if isinstance(node, Property) else _step(node)
+    value = partial(_present, node.name) if isinstance(node, Property) else _evaluator(node)
     return lambda record: instants.parse(value(record))
 
 

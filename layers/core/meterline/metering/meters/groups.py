@@ -66,7 +66,7 @@ class Groups:
         by = self.measure.by
         key = tuple([_key_text(content.record.get(name)) for name in by]) if by else ()
         for number, meter in enumerate(self.measure.meters):
-            if not meter.is_wide:
+            if not meter.is_unique_count:
                 if (state := meter.measure(content)).matched:
                     self._add_state((number, key), state)
             elif meter.matches(content):

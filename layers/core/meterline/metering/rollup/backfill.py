@@ -10,7 +10,7 @@ from meterline.base.jobs import SHIFT
 from meterline.base.storage import MAX_TRANSACTION_ITEMS, ConditionFailed, Query, Store, Table, Write
 from meterline.base.storage.documents import Stored
 from meterline.base.storage.store import chunks
-from meterline.base.telemetry import count, log_failure
+from meterline.base.telemetry import emit_metrics, log_failure
 from meterline.base.values.calendar import ALL_TIME, Span
 from meterline.base.values.ids import made_at
 from meterline.metering.meters.builds import BUILDS, Build, queueing_build
@@ -59,7 +59,7 @@ def _visit(store: Store, timed: Store, after_build: AfterBuild, series: Series) 
         raise
     except Exception as error:  # the meters are needed whatever becomes of the thresholds
         log_failure("Thresholds could not be reviewed; run meterline audit --repair", error)
-        count(RecordsFailed=1)
+        emit_metrics(RecordsFailed=1)
 
 
 def _wait_for_index(store: Store, job: Build) -> None:

@@ -111,7 +111,7 @@ class Ledger:
         # Distinct values that could not be read for one change are not tried again for the next.
         if (name := (account.id, *((meter.id, span) for meter, span in missing))) in self._refused:
             raise self._refused[name]
-        if any(meter.is_wide for meter, _ in missing):
+        if any(meter.is_unique_count for meter, _ in missing):
             self._let_values_go()
         try:
             totals = Totals(self.drafts_of(account), missing)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager, ExitStack
 from typing import NamedTuple, Protocol
 
-from meterline.base.telemetry import count, log_failure
+from meterline.base.telemetry import emit_metrics, log_failure
 from meterline.metering.rollup.changes import Change
 from meterline.metering.rollup.ledger import Ledger
 
@@ -56,4 +56,4 @@ class Observers(NamedTuple):
 
 def report_excused(error: Exception) -> None:
     log_failure("An event was counted without its price or its thresholds", error)
-    count(RecordsFailed=1)
+    emit_metrics(RecordsFailed=1)

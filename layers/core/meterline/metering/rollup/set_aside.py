@@ -6,7 +6,7 @@ from collections.abc import Collection
 from meterline.base.errors import Unavailable
 from meterline.base.storage import Item, Key, Put, Query, Store, Table, partition, wire
 from meterline.base.storage.streams import Record
-from meterline.base.telemetry import count, log_failure
+from meterline.base.telemetry import emit_metrics, log_failure
 from meterline.base.values.ids import fingerprint
 
 FAILED = Query(Table.CONTROL, partition("failed record"))
@@ -25,7 +25,7 @@ def set_aside(store: Store, record: Record, error: Exception) -> bool:
     except Unavailable:
         return False
     log_failure("A stream record was set aside; run meterline audit", error, note=name)
-    count(RecordsFailed=1)
+    emit_metrics(RecordsFailed=1)
     return True
 
 

@@ -11,7 +11,7 @@ from meterline.base.clock import SECOND
 from meterline.base.errors import Unavailable
 from meterline.base.storage import Store, wire
 from meterline.base.storage.streams import Record
-from meterline.base.telemetry import count, log_failure
+from meterline.base.telemetry import emit_metrics, log_failure
 from meterline.metering.events import event_from
 from meterline.metering.rollup import heartbeat, lag, repairs
 from meterline.metering.rollup.changes import SURELY_KEPT, Change
@@ -93,7 +93,7 @@ def consume(
         return records[0]
     lag.note_done(ending, batch, late, sorted(left, key=positions.__getitem__))
     if len(records) > len(beats):  # an idle stack pays for no metrics
-        count(RecordsRolledUp=resume - len(beats), RecordsDeferred=len(records) - resume)
+        emit_metrics(RecordsRolledUp=resume - len(beats), RecordsDeferred=len(records) - resume)
     return records[resume] if left else None
 
 
@@ -104,7 +104,7 @@ def _followed(store: Store, after_batch: AfterBatch, changes: Mapping[Change, in
         return False
     except Exception as error:  # it would fail for ever, and counting does not depend on it
         log_failure("A deletion could not be woken; run meterline audit --repair", error)
-        count(RecordsFailed=1)
+        emit_metrics(RecordsFailed=1)
     return True
 
 

@@ -2,7 +2,7 @@
 
 from meterline.base.auth import workspaces
 from meterline.base.storage import Store
-from meterline.base.telemetry import count, logger
+from meterline.base.telemetry import emit_metrics, logger
 from meterline.metering.rollup import heartbeat, lag, repairs
 from meterline.metering.rollup.changes import SURELY_KEPT
 
@@ -19,12 +19,12 @@ def check_stream(store: Store, deployed: bool) -> bool:
     silent, lost = heartbeat.silent_seconds(store), repairs.has_lost(store)
     # Only bad news is published, as CloudWatch charges for a metric in each hour that has a value.
     if uncounted := max(silent, lag.lag_seconds(store)):
-        count(SecondsUncounted=uncounted)
+        emit_metrics(SecondsUncounted=uncounted)
     if lost:
         logger.warning("Nothing is closed, as stream records may be lost; run meterline audit --repair")
-        count(RecordsLost=1)
+        emit_metrics(RecordsLost=1)
     if silent:
         logger.warning("Nothing is closed, as the rollup counts no heartbeat; run meterline doctor")
     if not (may_close := answered and not (silent or lost)):
-        count(SubscriptionsNotClosed=1)
+        emit_metrics(SubscriptionsNotClosed=1)
     return may_close

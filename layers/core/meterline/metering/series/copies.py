@@ -16,7 +16,7 @@ from meterline.metering.series.tail import Tail
 from meterline.metering.series.tallies import Bucket, Head
 
 
-class Part(NamedTuple):
+class PagePart(NamedTuple):
     """A page, still packed, and the places of the first and last rows that are taken from it."""
 
     first: str
@@ -33,7 +33,7 @@ class Copy(Snapshot):
         self,
         store: Store,
         series: Series,
-        parts: list[Part],
+        parts: list[PagePart],
         counts: Callable[[Row], bool],
         loose: list[Row],
     ) -> None:
@@ -63,7 +63,7 @@ class Copy(Snapshot):
         paged = (row for number in numbers - {len(self._parts)} for row in self._rows_of(self._parts[number]))
         return {row.place: row for row in chain(paged, self._loose) if row.place in places}
 
-    def _rows_of(self, part: Part) -> list[Row]:
+    def _rows_of(self, part: PagePart) -> list[Row]:
         self.store.check_deadline()
         rows = Page(self.series, part.item).rows
         return [row for row in rows if part.first <= row.place <= part.last and self._counts(row)]

@@ -46,7 +46,7 @@ class Levels:
 
     def _sweep(self, meter: Meter, state: State, holdings: Sequence[Holding]) -> Iterator[State]:
         parts: dict[int, State] = {}
-        operation: folds.AnyOperation = "unique_count" if meter.is_wide else "sum"
+        operation: folds.AnyOperation = "unique_count" if meter.is_unique_count else "sum"
         picks = _Picks(meter.operation, parts) if meter.operation in folds.PICKING else None
         for instant in self._instants:
             for number, begins in self._changes[instant]:

@@ -26,7 +26,7 @@ from meterline.base.values.calendar import Span, joined
 from meterline.base.values.instants import stamp
 from meterline.metering.series import Grain, Row, Series, is_newer
 from meterline.metering.series.checked_reads import Moved, Torn
-from meterline.metering.series.copies import Copy, Part
+from meterline.metering.series.copies import Copy, PagePart
 from meterline.metering.series.pages import Page
 from meterline.metering.series.snapshot import Snapshot
 from meterline.metering.series.tallies import Bucket
@@ -112,7 +112,7 @@ class _Copying:
         """As the first pass began, and the last."""
         self._rows = {each: Counter[int]() for each in series}
         """How many the first pass has met on each day."""
-        self._parts: dict[Series, list[Part]] = {each: [] for each in series}
+        self._parts: dict[Series, list[PagePart]] = {each: [] for each in series}
         self._revisions: dict[str, int] = {}
         """Of each event in the parts, the highest, unless that is the first."""
         self._loose: dict[str, Row] = {}
@@ -135,7 +135,7 @@ class _Copying:
                 self._note(rows, in_tail, _is_after(page.commit, snapshot.head.commit))
                 if days := [row.timestamp // DAY for row in rows if row.content]:
                     self._rows[snapshot.series].update(days)
-                    self._parts[snapshot.series].append(Part(rows[0].place, rows[-1].place, page.item))
+                    self._parts[snapshot.series].append(PagePart(rows[0].place, rows[-1].place, page.item))
                     events, size = events + len(days), size + size_of(page.item)
                 if events > MAX_EVENTS or size > MAX_BYTES:
                     raise TooLargeToCopy

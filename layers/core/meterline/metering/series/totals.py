@@ -191,7 +191,7 @@ class Totals:
         by_span: dict[Span, dict[str, Meter]] = defaultdict(dict)
         wide: dict[Span, dict[str, Meter]] = defaultdict(dict)
         for meter, span in wanted:
-            (wide if meter.is_wide else by_span)[span][meter.id] = meter
+            (wide if meter.is_unique_count else by_span)[span][meter.id] = meter
         self._wide = lru_cache(_WIDE_SPANS)(lambda span: _wide_states(snapshots, wide[span], span))
         self._edges = sorted({edge for span in by_span for edge in span})
         meters: list[dict[str, Meter]] = [{} for _ in self._edges[1:]]
@@ -205,7 +205,7 @@ class Totals:
             self._states = [dict(zip(ids, states, strict=True)) for ids, states in ticks]
 
     def state(self, meter: Meter, span: Span) -> State:
-        if meter.is_wide:
+        if meter.is_unique_count:
             return self._wide(span)[meter.id]
         states = [self._states[tick][meter.id] for tick in self._ticks(span)]
         return reduce(meter.merge, states) if states else EMPTY

@@ -63,7 +63,7 @@ def _announce(ledger: Ledger, watch: Watch, threshold: Threshold, total: Decimal
         customer_id=watch.account.id,
         external_id=watch.account.external_id,
         threshold=threshold,
-        total=None if watch.aggregator.meter.is_wide and total >= TOO_MANY else total,
+        total=None if watch.aggregator.meter.is_unique_count and total >= TOO_MANY else total,
         period_start=iso(watch.period.start),
         period_end=iso(watch.period.end),
     ).model_dump()

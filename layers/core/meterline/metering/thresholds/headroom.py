@@ -57,7 +57,9 @@ class Headroom:
 def is_far_off(ledger: Ledger, watch: Watch, change: Change) -> bool:
     """Whether a unique count surely stays on one side of each threshold."""
     aggregator = watch.aggregator
-    if not aggregator.meter.is_wide or ledger.has_read(watch.account, aggregator.meter, watch.counted):
+    if not aggregator.meter.is_unique_count or ledger.has_read(
+        watch.account, aggregator.meter, watch.counted
+    ):
         return False
     headroom, touched = _headroom(ledger, watch.account), ledger.touched(change)
     added = watch.values_in(each for each in touched if each is change.event.content)
@@ -73,7 +75,7 @@ def is_far_off(ledger: Ledger, watch: Watch, change: Change) -> bool:
 
 def note_count(ledger: Ledger, watch: Watch, forget_others: bool = False) -> None:
     """After its distinct values have been read, if it is a unique count."""
-    if not watch.aggregator.meter.is_wide:
+    if not watch.aggregator.meter.is_unique_count:
         return
     headroom, now = _headroom(ledger, watch.account), ledger.store.clock.now()
     if forget_others:

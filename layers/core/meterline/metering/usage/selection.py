@@ -49,7 +49,7 @@ class Selection:
 
     def ticks(self, edges: Sequence[int]) -> tuple[list[State], State]:
         """The state of each, and that of all."""
-        if self.meter.is_wide:
+        if self.meter.is_unique_count:
             return self.wide((), edges, self._with_whole)
         fold = Fold(edges, [[self.meter]] * (len(edges) - 1))
         if self.names is None:
@@ -63,7 +63,7 @@ class Selection:
 
     def running(self, edges: Sequence[int]) -> list[State]:
         """The state from the first edge up to each of the others."""
-        if not self.meter.is_wide:
+        if not self.meter.is_unique_count:
             return list(accumulate(self.ticks(edges)[0], self.meter.merge))
 
         def so_far(ticks: Iterator[Groups]) -> list[State]:
@@ -100,7 +100,7 @@ class Selection:
 
     def by_account(self, span: Span) -> dict[Account, State]:
         """Those that have an event which counts."""
-        if self.meter.is_wide:
+        if self.meter.is_unique_count:
             everyone = WideEveryone(self.store, self.everyone(span), Measure((self.meter,)), span)
             accounts = self._joined(everyone.names)
             states = {account: next(everyone.ticks(names)).result() for account, names in accounts.items()}
