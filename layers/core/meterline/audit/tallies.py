@@ -135,7 +135,7 @@ class TallyCheck:
         elif isinstance(mended, Head):
             snapshot.head = mended
         tail = readable_tail(series, tail_item) if tail_item else None
-        if not tail and (tail_item or head.format > 1):
+        if not tail and (tail_item or head.layout.has_tail):
             tail = Tail(series, tail_version, bound=now + CLOCK_SKEW)
         if tail and isinstance(mended, Bucket) and mended.grain is Grain.MONTH and not mended.events:
             tail = replace(tail, months=tuple(each for each in tail.months if each != mended.span.start))
@@ -147,7 +147,7 @@ class TallyCheck:
 
     def _tail_agrees(self, head: Head, item: Item | None) -> bool:
         tail = readable_tail(self._series, item)
-        return tail is not None and (tail.commit == head.commit if item or head.format > 1 else True)
+        return tail is not None and (tail.commit == head.commit if item or head.layout.has_tail else True)
 
     def _check_tail_rows(self) -> None:
         """A row of the tail is in no page, and its month has a bucket by which to find it."""
@@ -244,7 +244,7 @@ class TallyCheck:
         except UNREADABLE:
             pass
         bucket = replace(Bucket.empty(self._series, item["sk"]), events=_DAMAGED)
-        if bucket.grain in (Grain.DAY, Grain.HOUR) and self._first_look.format > 1:
+        if bucket.grain in (Grain.DAY, Grain.HOUR) and self._first_look.layout.packs_rows:
             assert bucket.grain.finer
             finer = Query(Table.USAGE, self._series.pk, bucket.grain.finer.between(bucket.span))
             bucket.thin_from = None if self._store.query(finer, 1).items else bucket.span.start

@@ -35,6 +35,7 @@ from meterline.metering.rollup.observers import Observer, Observers, report_excu
 from meterline.metering.rollup.repairs import with_overtaken
 from meterline.metering.rollup.transaction import TooMuch
 from meterline.metering.rollup.waves import by_time
+from meterline.metering.series.layouts import LAYOUTS
 from meterline.metering.series.totals import StillBuilding
 from meterline.metering.series.wide import StillFolding
 
@@ -137,7 +138,8 @@ class Rollup:
         # Once a price has been put off, no change may go past the backlog that it waits in.
         wants_all = registry.value.puts_off_prices and observers.present
         names = _names_in([each for each in changes if wants_all or observers.want(each)])
-        if not (names or observers.excused) and registry.value.format > 1 and appended(store, changes):
+        may_append = LAYOUTS[registry.value.format].has_tail and not (names or observers.excused)
+        if may_append and appended(store, changes):
             return
         accounts = accounts_of(store, registry.workspace, names) if names else {}
         name = changes[0].rows[-1][0].customer

@@ -14,6 +14,7 @@ from meterline.metering.events import Content
 from meterline.metering.meters import EMPTY, Meter, State, folds
 from meterline.metering.series import BUILT, UNBUILT, Grain, Row, is_newer, tail
 from meterline.metering.series.checked_reads import Torn
+from meterline.metering.series.layouts import LAYOUTS
 from meterline.metering.series.pages import Page
 from meterline.metering.series.snapshot import Snapshot
 from meterline.metering.series.tallies import Bucket, Tally
@@ -30,7 +31,7 @@ class Draft(Snapshot):
         self._stored = snapshot
         self._changes: list[tuple[Content | None, Content | None]] = []
         self.meters = meters
-        self.format = max(format, self.head.format)
+        self.layout = LAYOUTS[max(format, self.head.format)]
         self.is_open = self.appends = self.moves = self.replaces = self.drops_meters = self.needs_backfill = (
             False
         )
@@ -88,9 +89,10 @@ class Draft(Snapshot):
             self._page(row)
 
     def _may_append(self, row: Row) -> bool:
-        if self.is_open or self.head.format == 1 or len(self.expected) + len(self.tail.rows) > tail.MAX_ROWS:
-            return False
-        return bool(row.content and self.only_adds)
+        has_room = len(self.expected) + len(self.tail.rows) <= tail.MAX_ROWS
+        return bool(
+            self.head.layout.has_tail and has_room and row.content and self.only_adds and not self.is_open
+        )
 
     def open(self) -> None:
         """Make the head part of the commit, listing exactly the event type's meters, and empty the tail."""
@@ -138,7 +140,7 @@ class Draft(Snapshot):
             }
 
     def new_bucket(self, grain: Grain, start: int) -> Bucket:
-        thin = self.format > 1 and grain in (Grain.DAY, Grain.HOUR)
+        thin = self.layout.packs_rows and grain in (Grain.DAY, Grain.HOUR)
         return Bucket(
             series=self.series, grain=grain, span=grain.span_at(start), thin_from=start if thin else None
         )

@@ -25,7 +25,7 @@ def page_writes(draft: Draft, now: int, split: bool = True) -> list[Put]:
 
 def _writes(draft: Draft, page: Page | None, added: list[Row], now: int, split: bool) -> Iterator[Put]:
     series, tombstones_until = draft.series, (now + TOMBSTONE_LIFE) // SECOND
-    if draft.format == 1:
+    if not draft.layout.packs_rows:
         for row in added:
             old = page.by_place.get(row.place) if page else None
             attributes = page_attributes(row.place, [row], None, tombstones_until)

@@ -64,7 +64,9 @@ class Transaction:
         items = more
         for draft in self.drafts.values():
             pages = 2 * len(draft.touched_pages) + draft.new_text // _TEXT_IN_PAGE
-            items += 2 + len(draft.changed_buckets) + (len(draft.new_rows) if draft.format == 1 else pages)
+            items += (
+                2 + len(draft.changed_buckets) + (pages if draft.layout.packs_rows else len(draft.new_rows))
+            )
             if len(draft.meters) > _FEW_METERS and len(draft.changed_buckets) > len(Grain):
                 draft.settle()
                 if len(draft.changed_buckets) * 2 * _bucket_units(draft) > MAX_UNITS // 2:
@@ -187,11 +189,13 @@ def _bucket_write(draft: Draft, bucket: Bucket, now: int) -> Put:
     if not bucket.events:
         attributes[EXPIRES] = (now + DAY) // SECOND
     # A function of the first release lists no writes, so what is read beside it needs a condition.
-    return Put(bucket.key, attributes, as_read("version", bucket.version) if draft.format == 1 else ())
+    return Put(
+        bucket.key, attributes, () if draft.layout.numbers_commits else as_read("version", bucket.version)
+    )
 
 
 def _next_tail(draft: Draft) -> Tail | None:
-    if draft.format == 1:
+    if not draft.layout.has_tail:
         return None
     changed = {
         each.span.start: each.events for each in draft.changed_buckets.values() if each.grain is Grain.MONTH

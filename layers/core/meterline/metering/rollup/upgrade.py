@@ -2,7 +2,7 @@
 
 During a deploy, functions of both releases run side by side, and the older ones cannot read pages or
 tails. So the rollup goes on writing format 1 until none of them can be left. After that each series takes
-format 2 at its next commit. Nothing is converted: a row of format 1 is a page of one.
+format 2 at its next commit.
 """
 
 from contextlib import suppress

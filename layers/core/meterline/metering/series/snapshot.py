@@ -72,7 +72,9 @@ class Snapshot(CheckedReader):
     ) -> Iterator[Row]:
         """From the place `low` up to but not at `high`, with tombstones."""
         pages = (
-            MAX_PAGE_ITEMS if expect is None else expect // (_ROWS_IN_PAGE if self.head.format > 1 else 1) + 2
+            MAX_PAGE_ITEMS
+            if expect is None
+            else expect // (_ROWS_IN_PAGE if self.head.layout.packs_rows else 1) + 2
         )
         # A page may have split since the one before was read, so only what lies beyond that is taken.
         for page in self._pages(low, high, descending, pages) if low < high else ():

@@ -12,6 +12,7 @@ from meterline.base.values.fields import AFTER_EVERY_IDENTIFIER
 from meterline.base.values.instants import EARLIEST, LATEST, stamp
 from meterline.metering.meters import Meter, State, folds
 from meterline.metering.series import INDEXED_GRAINS, Grain, Row, Series
+from meterline.metering.series.layouts import LAYOUTS, Layout
 
 _ID_BOUND = 48
 _AFTER_ALL = "\U0010ffff"
@@ -163,6 +164,10 @@ class Head(Tally):
             head.manifest = item.get("manifest", head.manifest)
             head.touches = item.get("touches", "")
         return head
+
+    @property
+    def layout(self) -> Layout:
+        return LAYOUTS[self.format]
 
     def attributes(self) -> Item:
         own = {"cursors": _ENCODER.encode(self.cursors), "moved": self.moved, "manifest": self.manifest}

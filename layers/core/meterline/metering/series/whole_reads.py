@@ -35,7 +35,7 @@ def check_whole(snapshots: Sequence[Snapshot]) -> None:
     for each in snapshots:
         head, tail = each.head, each.tail
         is_recent = max(head.commit, tail.commit) + VERIFIED_FOR > each.store.clock.now()
-        if (head.format > 1 or tail.version) and head.commit != tail.commit and is_recent:
+        if (head.layout.has_tail or tail.version) and head.commit != tail.commit and is_recent:
             raise Torn
         if len(snapshots) > 1 and any(
             commits.get(other, head.commit) < head.commit for other in each.partners
@@ -67,8 +67,10 @@ def read_once(store: Store, series: Sequence[Series], read: Callable[[list[Snaps
     if sum(1 for each in snapshots if each.head.version) > 1 and has_moved(snapshots):
         raise Moved
     result = read(snapshots)
-    # A read that has met nothing newer is of its snapshots alone. Format 1 cannot tell.
-    unsure = any(each.newer_items or (each.head.version and each.head.format == 1) for each in snapshots)
+    # A read that has met nothing newer is of its snapshots alone.
+    unsure = any(
+        each.newer_items or (each.head.version and not each.head.layout.numbers_commits) for each in snapshots
+    )
     if unsure and has_moved(snapshots):
         raise Moved
     return result
