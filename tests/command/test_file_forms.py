@@ -9,7 +9,7 @@ from hypothesis import given, seed, settings
 from hypothesis import strategies as st
 
 from meterline.base.errors import Invalid
-from meterline_cli.files.cells import cell_for
+from meterline.base.values.cells import cell_for
 from meterline_cli.files.columns import Column
 from tests.support.client import event
 from tests.support.files import Reader, full_width

@@ -9,9 +9,9 @@ from pathlib import Path
 import simplejson
 
 from meterline.base.storage import Table, wire
-from meterline.base.storage.sqlite import item_from
 from meterline.base.values.instants import parse
 from meterline_cli.local.engines import sqlite_engine
+from meterline_cli.local.sqlite_store import item_from
 from tests.support.inprocess import FakeClock, Harness
 
 FIXTURES = sorted(each.parent for each in Path(__file__).parent.glob("*/store.sql"))

@@ -8,11 +8,11 @@ from typing import Annotated, Any, Literal
 import typer
 
 from meterline.base.errors import Invalid, NotFound, Refused, quoted
+from meterline.base.values.cells import cell_for
 from meterline.metering.meters.groups import MAX_GROUPS
 from meterline.metering.usage.schema import property_names
 from meterline.metering.usage.ticks import GroupBy
 from meterline_cli.dates import End, Start, Timezone, date_range, iso_or_none
-from meterline_cli.files.cells import cell_for
 from meterline_cli.output import data_output, note, print_json, print_table
 from meterline_cli.remote import DEFAULT_URL, Remote, Url, segment
 

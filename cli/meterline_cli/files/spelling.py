@@ -4,8 +4,8 @@ import re
 from decimal import Decimal
 from typing import Literal
 
+from meterline.base.values.amounts import amount_in, in_ascii_digits
 from meterline.base.values.numbers import numeric
-from meterline_cli.files.amounts import amount_in, in_ascii_digits
 from meterline_cli.files.options import DecimalMark
 
 Spelling = Literal["whole", "point", "comma", "1,234", "1.234", "grouped", "padded", "text"]

@@ -7,8 +7,8 @@ from decimal import Decimal
 
 from meterline.base.errors import Invalid, Refused, quoted
 from meterline.base.values import instants
+from meterline.base.values.amounts import in_ascii_digits
 from meterline.base.values.numbers import EXACT, numeric
-from meterline_cli.files.amounts import in_ascii_digits
 from meterline_cli.files.options import DateOrder, Options
 from meterline_cli.files.time_format import TimeFormat
 

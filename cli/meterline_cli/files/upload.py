@@ -10,8 +10,8 @@ from meterline.base.clock import SystemClock
 from meterline.base.errors import Invalid
 from meterline.base.http.body import MAX_BODY_BYTES
 from meterline.base.values import exact_json
+from meterline.base.values.cells import cell_for
 from meterline.metering.events.batch import MAX_EVENTS
-from meterline_cli.files.cells import cell_for
 from meterline_cli.files.checks import FileEvent, checked
 from meterline_cli.files.pace import Pace
 from meterline_cli.files.rows import FileRow

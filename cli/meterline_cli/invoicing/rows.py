@@ -5,11 +5,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from decimal import Decimal
 from typing import TextIO
 
+from meterline.base.values.cells import cell_for
 from meterline.base.values.numbers import EXACT
+from meterline.billing.statements.entries import entries_of
 from meterline.billing.statements.schema import Statement
 from meterline.metering.customers.repository import Customer
-from meterline_cli.files.cells import cell_for
-from meterline_cli.invoicing.entries import entries_of
 from meterline_cli.output import in_zone
 
 Row = dict[str, str | int | Decimal | None]

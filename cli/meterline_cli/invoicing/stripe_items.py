@@ -10,8 +10,8 @@ from fractions import Fraction
 from meterline.base.clock import SECOND
 from meterline.base.errors import Refused
 from meterline.base.values.instants import parse
+from meterline.billing.statements.entries import Entry, entries_of
 from meterline.billing.statements.schema import Statement
-from meterline_cli.invoicing.entries import Entry, entries_of
 from meterline_cli.invoicing.rows import major_units
 
 MAX_AMOUNT = 10**12 - 1

@@ -9,9 +9,9 @@ import boto3
 
 from meterline.base.clock import Clock
 from meterline.base.storage import Store, Table, dynamodb
-from meterline.base.storage.feeds import DynamoFeed, Feed, SqliteFeed
-from meterline.base.storage.sqlite import SqliteStore
+from meterline_cli.local.feeds import DynamoFeed, Feed, SqliteFeed
 from meterline_cli.local.scrubbing import Scrubber, ScrubbingFeed
+from meterline_cli.local.sqlite_store import SqliteStore
 from meterline_cli.local.template import template
 
 DATABASE = "meterline.sqlite"

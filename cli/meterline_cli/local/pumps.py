@@ -5,7 +5,7 @@ from typing import Any
 
 from meterline.base.errors import Unavailable
 from meterline.base.runtime import Runtime
-from meterline.base.storage.feeds import Feed
+from meterline_cli.local.feeds import Feed
 from meterline_cli.local.invoke import invoke
 from meterline_cli.local.template import Trigger
 

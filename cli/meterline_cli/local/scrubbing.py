@@ -10,10 +10,10 @@ from collections.abc import Sequence
 from meterline.base.clock import MINUTE, SECOND
 from meterline.base.errors import Unavailable
 from meterline.base.storage import Table, partition
-from meterline.base.storage.feeds import Record, SqliteFeed
-from meterline.base.storage.sqlite import SqliteStore
 from meterline.base.telemetry import log_failure
 from meterline.metering.customers.repository import CUSTOMERS
+from meterline_cli.local.feeds import Record, SqliteFeed
+from meterline_cli.local.sqlite_store import SqliteStore
 
 _REST = 20
 """A rewrite holds up every request, so the next waits this many times as long as the last one took."""

@@ -1,4 +1,4 @@
-"""One item-level interface with two engines, DynamoDB and SQLite. No metering logic lives here."""
+"""One item-level interface, and its DynamoDB engine. The local stack brings another, on SQLite."""
 
 from meterline.base.storage.items import (
     ABSENT,

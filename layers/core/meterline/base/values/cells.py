@@ -8,9 +8,9 @@ from decimal import Decimal
 
 from meterline.base.errors import Refused
 from meterline.base.values import exact_json
+from meterline.base.values.amounts import NUMBER_LIKE, amount_in, is_blank_amount, with_minus
 from meterline.base.values.fields import Scalar, scalar_or_array
 from meterline.base.values.numbers import plain
-from meterline_cli.files.amounts import NUMBER_LIKE, amount_in, is_blank_amount, with_minus
 
 MISSING = frozenset({"", "null", "\\n"})
 MISSING_NUMBER = frozenset({"n/a", "na", "#n/a", "nan", "none", "nil", "-", "\N{EN DASH}", "\N{EM DASH}"})

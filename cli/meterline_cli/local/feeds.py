@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 from meterline.base.storage import wire
 from meterline.base.storage.items import Item, Table
-from meterline.base.storage.sqlite import SqliteStore, item_from
+from meterline_cli.local.sqlite_store import SqliteStore, item_from
 
 Record = dict[str, Any]
 
