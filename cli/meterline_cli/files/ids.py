@@ -35,7 +35,7 @@ def joined_id(parts: Sequence[str]) -> str:
 
 def scratch_database(owner: object) -> sqlite3.Connection:
     """On disk, as something for each row of a large file would not fit in memory. It goes with its owner."""
-    database = sqlite3.connect("")
+    database = sqlite3.connect("", check_same_thread=False)  # any thread may collect its owner
     weakref.finalize(owner, database.close)
     return database
 

@@ -56,8 +56,8 @@ def silent_seconds(store: Store) -> int:
     return Pulse.read(store).silent_seconds(store.clock.now())
 
 
-def send(store: Store, deployed: bool = True) -> int:
-    """Returns the revision of a heartbeat that was stored during this call."""
+def send(store: Store, deployed: bool = True) -> Pulse:
+    """Returns the pulse with a heartbeat that was stored during this call."""
     pulse, now = Pulse.read(store), store.clock.now()
     last = pulse.sent
     revision = int(max(last.get("revision", 0), pulse.counted.get("revision", 0))) + 1
@@ -67,13 +67,13 @@ def send(store: Store, deployed: bool = True) -> int:
         store.write(
             Marker.HEARTBEAT.put(_NAME, revision, now, as_read("revision", last.get("revision")), **times)
         )
-    return revision
+    return Pulse({"revision": revision, "written": now, **times}, pulse.counted)
 
 
-def comes_through(store: Store, revision: int, patience: int) -> bool:
+def comes_through(store: Store, pulse: Pulse, patience: int) -> bool:
     """Wait until the rollup has counted this heartbeat, or a later one."""
     give_up = store.clock.now() + patience
-    while (store.get(_COUNTED) or {}).get("revision", 0) < revision:
+    while (store.get(_COUNTED) or {}).get("revision", 0) < pulse.sent["revision"]:
         if store.clock.now() >= give_up:
             return False
         store.clock.sleep(_PAUSE)

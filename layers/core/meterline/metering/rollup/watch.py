@@ -11,12 +11,13 @@ def check_stream(store: Store, deployed: bool) -> bool:
     """Send a heartbeat, and publish what the alarms need. Returns whether periods may close."""
     if not workspaces.every(store):  # the stack stays empty, for a restore
         return True
-    revision = heartbeat.send(store, deployed)
-    answered = not deployed or heartbeat.comes_through(store, revision, heartbeat.PATIENCE)
+    pulse = heartbeat.send(store, deployed)
+    answered = not deployed or heartbeat.comes_through(store, pulse, heartbeat.PATIENCE)
     if not answered:
-        heartbeat.send(store)  # with two waiting, the status tells of it
+        pulse = heartbeat.send(store)  # with two waiting, the status tells of it
     lag.settle(store, lost_before=store.clock.now() - SURELY_KEPT if deployed else 0)
-    silent, lost = heartbeat.silent_seconds(store), repairs.has_lost(store)
+    silent = 0 if deployed and answered else pulse.silent_seconds(store.clock.now())
+    lost = repairs.has_lost(store)
     # Only bad news is published, as CloudWatch charges for a metric in each hour that has a value.
     if uncounted := max(silent, lag.lag_seconds(store)):
         emit_metrics(SecondsUncounted=uncounted)
