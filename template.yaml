@@ -550,6 +550,7 @@ Resources:
       Events:
         Close: {Type: Api, Properties: {RestApiId: !Ref Api, Method: post, Path: "/v1/subscriptions/{id}/close"}}
         List: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: /v1/statements}}
+        Export: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: /v1/statements/export}}
         Get: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: "/v1/statements/{id}"}}
         Pushes: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: "/v1/statements/{id}/pushes"}}
         RecordPush: {Type: Api, Properties: {RestApiId: !Ref Api, Method: post, Path: "/v1/statements/{id}/pushes"}}

@@ -11,7 +11,7 @@ from pydantic.json_schema import JsonSchemaMode
 from meterline.base.auth import ANY_SCOPE
 from meterline.base.http.api import Api, Route
 from meterline.base.http.filters import Filters
-from meterline.base.http.replies import Encoded, ErrorReply, Reply
+from meterline.base.http.replies import CsvPage, Encoded, ErrorReply, Reply
 from meterline.base.storage.documents import Planned
 from meterline.base.values.changes import Changes
 from meterline.base.webhooks.outbox import MessageType
@@ -56,6 +56,14 @@ _MESSAGES: dict[MessageType, type[BaseModel]] = {
     "credit.balance_at_zero": BalanceSummary,
 }
 
+_TEXT = {"schema": {"type": "string"}}
+_CSV_PAGE: dict[str, Any] = {
+    "content": {"text/csv": _TEXT},
+    "headers": {
+        "Next-Cursor": {"description": "Pass it as `cursor` for the next page. The last has none.", **_TEXT}
+    },
+}
+
 
 def routes() -> list[tuple[str, Route]]:
     """Every route, with the name of its function."""
@@ -75,7 +83,7 @@ def document() -> str:
         for part in ("body", "return"):
             hint = route.hints.get(part)
             model = get_args(hint)[0] if get_origin(hint) in (Changes, Encoded, Planned) else hint
-            if model not in (None, type(None), Reply):
+            if model not in (None, type(None), Reply, CsvPage):
                 wanted.append((f"{route.function.__name__} {part}", "validation", TypeAdapter(model)))
         for status, reply in route.other_replies.items():
             wanted.append((f"{route.function.__name__} {status}", "validation", TypeAdapter(reply)))
@@ -110,6 +118,7 @@ def _json(schema: dict[str, Any]) -> dict[str, Any]:
 def _operation(route: Route, schemas: dict[str, Any], models: dict[str, Any]) -> dict[str, Any]:
     name = route.function.__name__
     reply = schemas.get(f"{name} return")
+    success = _CSV_PAGE if route.hints["return"] is CsvPage else {"content": _json(reply)} if reply else {}
     operation: dict[str, Any] = {
         "operationId": name,
         "summary": route.function.__doc__,
@@ -117,7 +126,7 @@ def _operation(route: Route, schemas: dict[str, Any], models: dict[str, Any]) ->
         **({"description": _needs(route)} if route.scope else {"security": []}),
         "parameters": _parameters(route),
         "responses": {
-            str(route.status): {"description": "Success", **({"content": _json(reply)} if reply else {})},
+            str(route.status): {"description": "Success", **success},
             **{
                 str(status): {
                     "description": HTTPStatus(status).phrase,

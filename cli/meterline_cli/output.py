@@ -7,7 +7,6 @@ from contextlib import contextmanager, nullcontext
 from decimal import Decimal
 from pathlib import Path
 from typing import IO
-from zoneinfo import ZoneInfo
 
 from rich.console import Console
 from rich.progress import Progress
@@ -15,7 +14,6 @@ from rich.table import Table
 from rich.text import Text
 
 from meterline.base.values import exact_json
-from meterline.base.values.instants import parse, to_datetime
 
 
 def printable(text: object) -> str:
@@ -24,12 +22,6 @@ def printable(text: object) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-def in_zone(timestamp: str, zone: str, precision: str = "auto") -> str:
-    """With its offset, so that it names the same instant anywhere."""
-    local = to_datetime(parse(timestamp)).astimezone(ZoneInfo(zone))
-    return local.isoformat(timespec=precision).replace("+00:00", "Z")
 
 
 def note(message: str) -> None:

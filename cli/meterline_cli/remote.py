@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Annotated, Any
 from urllib.parse import quote
 
@@ -49,9 +49,15 @@ class Remote:
             raise Invalid("METERLINE_URL", str(error)) from None
 
     def get(self, path: str, **query: object) -> Any:
-        return self._call(
-            "GET", path, params={name: str(value) for name, value in query.items() if value is not None}
-        )
+        return self._call("GET", path, params=_parameters(query))
+
+    def csv_pages(self, path: str, **query: object) -> Iterator[str]:
+        while True:
+            reply = self._call("GET", path, read=_as_csv, params=_parameters(query))
+            yield reply.text
+            if not (cursor := reply.headers.get("Next-Cursor")):
+                return
+            query["cursor"] = cursor
 
     def post(self, path: str, body: bytes, wait_if_busy: bool = True, idempotency_key: str = "") -> Any:
         headers = {"Content-Type": "application/json"}
@@ -68,7 +74,14 @@ class Remote:
             if (skip := skip + 100) >= page["meta"]["total"]:
                 return
 
-    def _call(self, method: str, path: str, wait_if_busy: bool = True, **request: Any) -> Any:
+    def _call(
+        self,
+        method: str,
+        path: str,
+        wait_if_busy: bool = True,
+        read: Callable[[httpx.Response], Any] | None = None,
+        **request: Any,
+    ) -> Any:
         """Every request that the commands make is safe to repeat."""
         waited = broken = 0
         while True:
@@ -79,7 +92,7 @@ class Remote:
                     raise Failed(0, f"Cannot reach {self._url} ({error}); check METERLINE_URL", []) from None
                 time.sleep(broken)
                 continue
-            body = _parsed(reply)
+            body = read(reply) if read and reply.is_success else _parsed(reply)
             if reply.is_success and body is not None:
                 return body
             body = body if isinstance(body, dict) else {}
@@ -95,6 +108,14 @@ class Remote:
                 note(f"Waiting: {message}")
             time.sleep(pause)
             waited += pause
+
+
+def _parameters(query: dict[str, object]) -> dict[str, str]:
+    return {name: str(value) for name, value in query.items() if value is not None}
+
+
+def _as_csv(reply: httpx.Response) -> httpx.Response | None:
+    return reply if reply.headers.get("Content-Type", "").startswith("text/csv") else None
 
 
 def _parsed(reply: httpx.Response) -> Any:

@@ -2,12 +2,21 @@
 
 from meterline.base.auth import Scope
 from meterline.base.http.api import Api, Request
+from meterline.base.http.replies import CsvPage
 from meterline.base.storage.documents import Planned
 from meterline.billing.statements import pushes, repository
 from meterline.billing.statements.closing import close_now
+from meterline.billing.statements.export import csv_page
 from meterline.billing.statements.pushes import Push, PushChange, Pushes
 from meterline.billing.statements.readiness import check_stream_now
-from meterline.billing.statements.schema import Close, Closed, Statement, StatementListing, StatementsQuery
+from meterline.billing.statements.schema import (
+    Close,
+    Closed,
+    ExportQuery,
+    Statement,
+    StatementListing,
+    StatementsQuery,
+)
 
 handler = Api()
 
@@ -23,6 +32,12 @@ def close_periods(request: Request, body: Close | None) -> Closed:
 def list_statements(request: Request, query: StatementsQuery) -> StatementListing:
     """List statements, newest first."""
     return repository.listed(request.store, request.workspace, query)
+
+
+@handler.route("GET", "/v1/statements/export", Scope.READ)
+def export_statements(request: Request, query: ExportQuery) -> CsvPage:
+    """Get a CSV row for each line and adjustment of some statements, oldest first."""
+    return CsvPage(*csv_page(request.store, request.workspace, query))
 
 
 @handler.route("GET", "/v1/statements/{id}", Scope.READ)

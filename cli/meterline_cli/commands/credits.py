@@ -8,9 +8,10 @@ import typer
 
 from meterline.base.errors import Invalid, NotFound, quoted
 from meterline.base.values import exact_json
+from meterline.base.values.instants import in_zone
 from meterline.base.values.numbers import numeric
 from meterline_cli.dates import Timezone, instant, iso_or_none, zone_name
-from meterline_cli.output import in_zone, note, print_json, print_table, printable
+from meterline_cli.output import note, print_json, print_table, printable
 from meterline_cli.remote import DEFAULT_URL, Remote, Url, segment
 
 app = typer.Typer(help="Show a customer's prepaid credits, and grant more.", no_args_is_help=True)

@@ -1,5 +1,7 @@
 """`meterline statements`."""
 
+import csv
+import io
 import sys
 from collections.abc import Iterable
 from decimal import Decimal
@@ -10,15 +12,16 @@ import typer
 
 from meterline.base.clock import SystemClock
 from meterline.base.errors import Invalid
+from meterline.base.values.instants import in_zone
+from meterline.billing.statements.export import csv_line
 from meterline.billing.statements.schema import Statement
 from meterline_cli.dates import End, Start, Timezone, date_range, instant, zone_name
 from meterline_cli.files.whole_file import whole_csv
 from meterline_cli.invoicing import rows
 from meterline_cli.invoicing.closing import NotClosed, close_each, subscriptions_of
-from meterline_cli.invoicing.customers import Customers
 from meterline_cli.invoicing.reading import Selection, newest_first, oldest_first
 from meterline_cli.invoicing.stripe_settings import check_installed, stripe_address, stripe_key
-from meterline_cli.output import counted, in_zone, note, print_json, print_table, printable
+from meterline_cli.output import counted, note, print_json, print_table, printable
 from meterline_cli.remote import DEFAULT_URL, Remote, Url
 
 app = typer.Typer(help="Close periods, and take their statements to invoicing.", no_args_is_help=True)
@@ -51,7 +54,8 @@ def list_statements(
         print_json(list(summaries))
     else:
         with whole_csv(None) as target:
-            rows.write_csv(target, rows.SUMMARY_COLUMNS, summaries)
+            target.write(csv_line(rows.SUMMARY_COLUMNS))
+            target.writelines(csv_line(row[name] for name in rows.SUMMARY_COLUMNS) for row in summaries)
 
 
 @app.command()
@@ -67,16 +71,12 @@ def export(
 ) -> None:
     """Write a CSV row for each line and adjustment, oldest first. Dates go by when they were closed."""
     selection = Selection(subscription, customer, *_closed_range(since, start, end, timezone))
-    remote, zone = Remote(url), zone_name(timezone)
-    customers = Customers(remote)
-    with whole_csv(output) as target, oldest_first(remote, selection) as statements:
-        entries = (
-            row
-            for each in statements
-            for row in rows.entry_rows(each, customers.find(each.customer_id), zone)
-        )
-        count = rows.write_csv(target, rows.ENTRY_COLUMNS, entries)
-    note(f"{counted(count, 'row')} exported.")
+    remote, zone, lines = Remote(url), zone_name(timezone), 0
+    with whole_csv(output) as target:
+        for page in remote.csv_pages("/v1/statements/export", **selection.query, timezone=zone):
+            target.write(page)
+            lines += sum(1 for _ in csv.reader(io.StringIO(page, newline="")))
+    note(f"{counted(lines - 1, 'row')} exported.")
 
 
 @app.command()

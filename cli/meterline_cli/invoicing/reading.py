@@ -18,19 +18,20 @@ class Selection:
     closed_from: int | None = None
     closed_before: int | None = None
 
+    @property
+    def query(self) -> dict[str, str | None]:
+        return {
+            "subscription_id": self.subscription,
+            "customer_id": self.customer,
+            "closed_at__gte": iso_or_none(self.closed_from),
+            "closed_at__lt": iso_or_none(self.closed_before),
+        }
+
 
 def newest_first(remote: Remote, selection: Selection) -> Iterator[Statement]:
     cursor = None
     while True:
-        page = remote.get(
-            "/v1/statements",
-            subscription_id=selection.subscription,
-            customer_id=selection.customer,
-            closed_at__gte=iso_or_none(selection.closed_from),
-            closed_at__lt=iso_or_none(selection.closed_before),
-            take=100,
-            cursor=cursor,
-        )
+        page = remote.get("/v1/statements", **selection.query, take=100, cursor=cursor)
         yield from map(Statement.model_validate, page["data"])
         if not (cursor := page["next_cursor"]):
             return

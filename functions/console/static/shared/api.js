@@ -42,7 +42,7 @@ async function inTurn(work) {
 // A request keeps its key until it has a definite answer, so that pressing again cannot create or grant anything twice.
 const unanswered = new Map();
 
-export async function call(method, route, { query = {}, body } = {}) {
+export async function call(method, route, { query = {}, body, read = (text) => (text ? parse(text) : null) } = {}) {
   const url = urlOf(route);
   for (const [name, value] of Object.entries(query)) if (value != null && value !== "") url.searchParams.set(name, value);
   const request = `${method} ${url} ${body && stringify(body)}`;
@@ -56,7 +56,7 @@ export async function call(method, route, { query = {}, body } = {}) {
     });
     const text = await reply.text();
     if (reply.status < 500 && ![409, 429].includes(reply.status)) unanswered.delete(request);
-    if (reply.ok) return text ? parse(text) : null;
+    if (reply.ok) return read(text, reply.headers);
     // A reply may come after signing out, or in again with another key.
     if (reply.status === 401 && key && key === session.key) dispatchEvent(new Event("key-refused"));
     if (![429, 503].includes(reply.status) || tries === 3) throw failure(reply.status, text);
@@ -75,6 +75,7 @@ function failure(status, text) {
 }
 
 export const get = (route, query) => call("GET", route, { query });
+export const csvPage = (route, query) => call("GET", route, { query, read: (text, headers) => ({ text, cursor: headers.get("Next-Cursor") }) });
 export const post = (route, body, query) => call("POST", route, { body, query });
 
 /** Every item of a list. */

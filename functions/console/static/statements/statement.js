@@ -2,10 +2,11 @@
 
 import { get, path } from "../shared/api.js";
 import { billTable, periodsOf } from "../shared/bill.js";
-import { button, card, facts, h, heading, loading } from "../shared/dom.js";
+import { button, card, facts, h, heading, loading, submit } from "../shared/dom.js";
+import { form } from "../shared/forms.js";
 import { customerCell, customersOf, orMissing } from "../shared/lists.js";
 import { local } from "../shared/range.js";
-import { csvOf, download } from "./statement-csv.js";
+import { download } from "./statement-csv.js";
 import { link } from "../shared/view.js";
 
 export function statementPage({ id }) {
@@ -29,7 +30,7 @@ export function statementPage({ id }) {
         `Statement no. ${statement.number}`,
         null,
         button("Print", () => print()),
-        button("Download CSV", () => download(`${statement.id}.csv`, [csvOf([statement], customers)]), { class: "primary" }),
+        form("download", () => download(`${statement.id}.csv`, { subscription_id: statement.subscription_id, id: statement.id }), submit("Download CSV")),
       ),
       card(null, about),
       card(null, billTable(statement, { subscription: subscription?.id, zone, label: "Statement" })),

@@ -8,7 +8,7 @@ import { grouped, money } from "../shared/exact.js";
 import { field, form, input } from "../shared/forms.js";
 import { PAGE, cursorPager, customerCell, customersOf } from "../shared/lists.js";
 import { dates, local } from "../shared/range.js";
-import { csvOf, download } from "./statement-csv.js";
+import { download } from "./statement-csv.js";
 import { go, link, onward } from "../shared/view.js";
 
 const filtersOf = ({ customer, subscription, from, to }) => ({
@@ -57,17 +57,6 @@ async function list(query) {
   return [
     table("Statements", columns, page.data),
     cursorPager("statements", query, page.next_cursor, count),
-    form("toolbar", () => downloadAll(query), submit("Download all as CSV", "quiet"), h("p.note", {}, "Its amounts are in the minor unit, such as cents.")),
+    form("toolbar", () => download("statements.csv", filtersOf(query)), submit("Download all as CSV", "quiet"), h("p.note", {}, "Its amounts are in the minor unit, such as cents.")),
   ];
-}
-
-async function downloadAll(query) {
-  const parts = [];
-  let cursor;
-  do {
-    const page = await get("v1/statements", { ...filtersOf(query), cursor, take: 100 });
-    parts.unshift(csvOf(page.data.reverse(), await customersOf(page.data)));
-    cursor = page.next_cursor;
-  } while (cursor);
-  download("statements.csv", parts);
 }

@@ -10,6 +10,7 @@ from meterline.base.values import exact_json
 from meterline.base.values.fields import Model
 
 MAX_REPLY_BYTES = 6_200_000
+_HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
 
 Reply = Response[Any]
 T = TypeVar("T")
@@ -20,6 +21,12 @@ class Encoded(Generic[T]):
 
     def __init__(self, text: str) -> None:
         self.text = text
+
+
+class CsvPage(Response[str]):
+    def __init__(self, text: str, next_cursor: str | None) -> None:
+        headers = _HEADERS | ({"Next-Cursor": next_cursor} if next_cursor else {})
+        super().__init__(200, "text/csv; charset=utf-8", text, headers)
 
 
 class ProblemReply(Model):
@@ -51,8 +58,7 @@ def fits(text: str) -> bool:
 def json_reply(status: int, text: str, **headers: str) -> Reply:
     if not fits(text):
         raise Invalid("take", "the reply would be larger than 6 MB; ask for fewer items")
-    fixed = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
-    return Response(status, "application/json", text, {**fixed, **headers})
+    return Response(status, "application/json", text, _HEADERS | headers)
 
 
 def error_reply(error: ApiError) -> Reply:

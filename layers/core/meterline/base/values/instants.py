@@ -96,3 +96,9 @@ def iso(instant: int) -> str:
 def stamp(instant: int) -> str:
     """Text that sorts as the instants do."""
     return f"{instant - EARLIEST:0{STAMP_LENGTH}d}"
+
+
+def in_zone(timestamp: str, zone: str, precision: str = "auto") -> str:
+    """With its offset, so that it names the same instant anywhere."""
+    local = to_datetime(parse(timestamp)).astimezone(ZoneInfo(zone))
+    return local.isoformat(timespec=precision).replace("+00:00", "Z")

@@ -13,7 +13,13 @@ from meterline.base.storage.documents import Documents, put
 from meterline.base.values import exact_json
 from meterline.base.values.ids import fingerprint, first_id, made_at
 from meterline.base.values.instants import iso
-from meterline.billing.statements.schema import Definitions, Statement, StatementListing, StatementsQuery
+from meterline.billing.statements.schema import (
+    Definitions,
+    Statement,
+    StatementFilters,
+    StatementListing,
+    StatementsQuery,
+)
 from meterline.billing.subscriptions.stored import Subscription
 from meterline.billing.subscriptions.timeline import Piece
 from meterline.metering.customers.accounts import account_of
@@ -112,46 +118,49 @@ def statements_of(
     return [found.get(name) for name in names]
 
 
-def listed(store: Store, workspace: str, query: StatementsQuery) -> StatementListing:
-    """A cursor carries the total, so that only the first page counts."""
+def indexed(
+    store: Store, workspace: str, query: StatementFilters, first: str, descending: bool, expect: int = 102
+) -> Iterator[Item]:
+    """What the index has of those that match, from the id `first` on if there is one."""
     customer = account_of(store, workspace, query.customer_id).id if query.customer_id else None
-    last, total = _position(query.cursor) if query.cursor else (_LAST_ID, None)
     low = first_id("stm", query.closed_at__gte or 0)
-    high = min(last, _LAST_ID if query.closed_at__lt is None else first_id("stm", query.closed_at__lt))
+    high = _LAST_ID if query.closed_at__lt is None else first_id("stm", query.closed_at__lt)
+    between = (low, min(high, first or high)) if descending else (max(low, first), high)
     index = Query(
-        Table.CONTROL,
-        _index(workspace, query.subscription_id or customer or ""),
-        (low, high),
-        descending=True,
+        Table.CONTROL, _index(workspace, query.subscription_id or customer or ""), between, descending
     )
-    found = store.items(index, expect=2000 if total is None else query.take + 2)
-    entries = (each for each in found if each["sk"] != last and customer in (None, each["customer"]))
     query = query.with_ids("customer_id", lambda name: account_of(store, workspace, name).id)
-    if query.conditions:
-        entries = (each for each in entries if query.admits(_Entry.of(each)))
+    entries = (each for each in store.items(index, expect) if customer in (None, each["customer"]))
+    return (each for each in entries if not query.conditions or query.admits(_Entry.of(each)))
+
+
+def opened(store: Store, workspace: str, entries: Sequence[Item]) -> Iterator[Statement]:
+    keys = [STATEMENTS.key(_owner(workspace, each["subscription"]), each["sk"]) for each in entries]
+    items = store.get_many(keys)
+    return (STATEMENTS.parse(items[key]).value for key in keys)
+
+
+def listed(store: Store, workspace: str, query: StatementsQuery) -> StatementListing:
+    """A cursor carries the total, so that only the first page counts. A page has what one reply holds."""
+    last, total = position(query.cursor) if query.cursor else ("", None)
+    found = indexed(store, workspace, query, last, True, 2000 if total is None else query.take + 2)
+    entries = (each for each in found if each["sk"] != last)
     skipped = sum(1 for _ in islice(entries, query.skip))
     wanted = list(islice(entries, query.take + 1))
     if total is None:
         total = skipped + len(wanted) + sum(1 for _ in entries)
-    data = _fitting(store, workspace, wanted[: query.take])
+    data, room = [], MAX_REPLY_BYTES - 1000
+    for statement in opened(store, workspace, wanted[: query.take]):
+        if (room := room - size_in_reply(json_text(statement))) < 0:
+            break
+        data.append(statement)
     cursor = f"{data[-1].id}.{total}" if data and len(data) < len(wanted) else None
     return StatementListing(meta=listing(data, total, query).meta, data=data, next_cursor=cursor)
 
 
-def _position(cursor: str) -> tuple[str, int]:
-    last, _, total = cursor.partition(".")
-    if not (last.startswith("stm_") and total.isascii() and total.isdigit()):
+def position(cursor: str) -> tuple[str, int]:
+    """A cursor is a statement's id and a number."""
+    name, _, number = cursor.partition(".")
+    if not (name.startswith("stm_") and number.isascii() and number.isdigit()):
         raise Invalid("cursor", "is not a cursor; pass the next_cursor of the previous page")
-    return last, int(total)
-
-
-def _fitting(store: Store, workspace: str, entries: Sequence[Item]) -> list[Statement]:
-    """As many as one reply holds."""
-    keys = [STATEMENTS.key(_owner(workspace, each["subscription"]), each["sk"]) for each in entries]
-    items, statements, room = store.get_many(keys), [], MAX_REPLY_BYTES - 1000
-    for key in keys:
-        statement = STATEMENTS.parse(items[key]).value
-        if (room := room - size_in_reply(json_text(statement))) < 0:
-            break
-        statements.append(statement)
-    return statements
+    return name, int(number)

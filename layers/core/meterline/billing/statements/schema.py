@@ -2,10 +2,10 @@
 
 from pydantic import Field
 
-from meterline.base.http.filters import Kind
+from meterline.base.http.filters import Filters, Kind
 from meterline.base.http.lists import Listing, Paging
 from meterline.base.values.fields import Identifier, Instant, MadeId, Model, Strict, Timestamp, Total
-from meterline.base.values.zones import LocalTime
+from meterline.base.values.zones import LocalTime, ZoneName
 from meterline.billing.prices.plans import PriceGroup
 from meterline.billing.prices.steps import Bound
 from meterline.billing.rating.charges import ChargeLine
@@ -51,8 +51,7 @@ class Definitions(Model):
     aggregators: dict[str, Aggregator]
 
 
-class StatementsQuery(Paging, Strict):
-    ignored = frozenset({"include_total"})
+class StatementFilters(Filters):
     filterable = {
         "id": Kind.WORD,
         "subscription_id": Kind.WORD,
@@ -65,6 +64,14 @@ class StatementsQuery(Paging, Strict):
     closed_at__gte: Instant | None = None
     closed_at__lt: Instant | None = None
     cursor: MadeId | None = None
+
+
+class StatementsQuery(StatementFilters, Paging, Strict):
+    ignored = frozenset({"include_total"})
+
+
+class ExportQuery(StatementFilters, Strict):
+    timezone: ZoneName = "UTC"
 
 
 class StatementListing(Listing[Statement]):
