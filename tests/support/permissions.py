@@ -1,4 +1,4 @@
-"""Holding each handler to its policy in the template, on every storage call of the functional tests."""
+"""Holding each handler to its policy in the template, on every storage call that it makes in-process."""
 
 import sys
 from collections import defaultdict
