@@ -9,7 +9,7 @@ from meterline.base.errors import Refused
 from meterline.base.values import exact_json, instants
 from meterline.base.values.fields import Identifier, Instant, Model
 from meterline.metering.senders import ForeignEvent, Format
-from meterline.metering.senders.fields import Customer, Data, IdentityPart, data_object
+from meterline.metering.senders.fields import Customer, IdentityPart
 
 FORMAT = Format("cloudevents", time="time", data="data")
 
@@ -21,7 +21,9 @@ def _decoded(value: object) -> dict[str, Any]:
         data = exact_json.loads(base64.b64decode(value, validate=True).decode())
     except ValueError:
         raise Refused("must be the base64 of a JSON object") from None
-    return data_object(data)
+    if not isinstance(data, dict):
+        raise Refused("must be a JSON object")
+    return data
 
 
 class CloudEvent(Model):
@@ -31,7 +33,7 @@ class CloudEvent(Model):
     type: Identifier
     subject: Customer
     time: Instant | None = None
-    data: Data | None = None
+    data: dict[str, Any] | None = None
     data_base64: (
         Annotated[dict[str, Any], PlainValidator(_decoded), WithJsonSchema({"type": "string"})] | None
     ) = None

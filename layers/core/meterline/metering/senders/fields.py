@@ -1,10 +1,9 @@
 """Field types that the formats share."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import PlainValidator, WithJsonSchema
 
-from meterline.base.errors import Refused
 from meterline.base.values.fields import utf8
 from meterline.metering.events.schema import record_id
 
@@ -14,18 +13,7 @@ def _identity_part(value: object) -> str:
     return value if isinstance(value, str) and utf8(value) else record_id(value)
 
 
-def data_object(value: object) -> dict[str, Any]:
-    if not isinstance(value, dict):
-        raise Refused("must be a JSON object")
-    return value
-
-
 IdentityPart = Annotated[
     str, PlainValidator(_identity_part), WithJsonSchema({"type": "string", "minLength": 1})
 ]
 Customer = Annotated[str, PlainValidator(record_id), WithJsonSchema({"type": "string", "minLength": 1})]
-Data = Annotated[
-    dict[str, Any],
-    PlainValidator(data_object),
-    WithJsonSchema({"type": "object", "additionalProperties": True}),
-]

@@ -1,6 +1,6 @@
 """Lago's events."""
 
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 from pydantic import PlainValidator, WithJsonSchema, model_validator
 
@@ -9,7 +9,7 @@ from meterline.base.errors import Refused
 from meterline.base.values import instants, numbers
 from meterline.base.values.fields import Identifier, Model, Number
 from meterline.metering.senders import ForeignEvent, Format
-from meterline.metering.senders.fields import Customer, Data, IdentityPart
+from meterline.metering.senders.fields import Customer, IdentityPart
 
 FORMAT = Format("lago", time="timestamp", data="properties")
 
@@ -37,7 +37,7 @@ class LagoEvent(Model):
     external_subscription_id: Customer
     code: Identifier
     timestamp: EpochSeconds | None = None
-    properties: Data | None = None
+    properties: dict[str, Any] | None = None
     precise_total_amount_cents: Number | None = None
     """Lago bills this as it stands. Here it becomes a property, for an aggregator to sum."""
 
