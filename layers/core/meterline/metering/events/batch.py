@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache, partial
+from functools import cache
 from typing import Annotated, Any
 
 from pydantic import PlainValidator, ValidationError, WithJsonSchema
@@ -70,7 +70,8 @@ def ingest_batch(
         except Invalid as error:
             failures[index] = error
     if not by_key:
-        first, *rest = (_located(index, error.problems[0]) for index, error in failures.items())
+        problems = ((index, error.problems[0]) for index, error in failures.items())
+        first, *rest = (Problem(f"{index}.{each.path}".rstrip("."), each.message) for index, each in problems)
         raise Invalid(first.path, first.message, rest)
     untouched = _store(store, by_key, keeps_past)
     if untouched and make_way and make_way(store, caller.workspace, untouched):
@@ -86,10 +87,6 @@ def _masked(sent: Any) -> Any:
     return {**sent, "record": masked(record)} if "record" in sent else sent
 
 
-def _located(index: int, problem: Problem) -> Problem:
-    return Problem(f"{index}.{problem.path}".rstrip("."), problem.message)
-
-
 def _store(
     store: Store, by_key: Mapping[Key, Sequence[Incoming]], keeps_past: Callable[[str], bool]
 ) -> list[Key]:
@@ -99,21 +96,18 @@ def _store(
     waiting = {
         key: repeats.rounds(events, len(events) > 1 and keeps_past(key.sk)) for key, events in by_key.items()
     }
+    changes: dict[Key, bool] = {}
+
+    def after_round(key: Key, item: Item | None) -> Item | None:
+        after = repeats.after(waiting[key][0], item)
+        changes[key] = after is not None
+        return after
+
     while waiting:
-        due = {key: rounds.pop(0) for key, rounds in waiting.items()}
-        changes: dict[Key, bool] = {}
-        rewrite(store, list(due), partial(_after, due, changes))
-        written.update(key for key, changed in changes.items() if changed)
-        waiting = {key: rounds for key, rounds in waiting.items() if rounds}
+        rewrite(store, list(waiting), after_round)
+        written.update(key for key in waiting if changes[key])
+        waiting = {key: rounds[1:] for key, rounds in waiting.items() if len(rounds) > 1}
     return [key for key in by_key if key not in written]
-
-
-def _after(
-    versions: Mapping[Key, Sequence[Incoming]], changes: dict[Key, bool], key: Key, item: Item | None
-) -> Item | None:
-    after = repeats.after(versions[key], item)
-    changes[key] = after is not None
-    return after
 
 
 def _reply(batch: Sequence[Any], failures: dict[int, Invalid]) -> Encoded[BatchReply]:

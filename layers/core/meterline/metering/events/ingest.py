@@ -47,6 +47,5 @@ def _replaces(event: Incoming) -> Condition:
         (same_time, Clause("digest", "<>", event.digest)),
     )
     # Asking for the price of a version that was stored without one takes a revision to hold it.
-    return (
-        (*later_or_different, (same_time, Clause("pricing", "=", 0))) if event.pricing else later_or_different
-    )
+    unpriced = (same_time, Clause("pricing", "=", 0))
+    return (*later_or_different, unpriced) if event.pricing else later_or_different

@@ -25,6 +25,5 @@ def rewrite(store: Store, keys: Sequence[Key], change: Callable[[Key, Item | Non
                 writes.append(next_revision(store, key, item, attributes))
         return writes, len(writes)
 
-    return sum(
-        store.each(lambda some: commit(store, lambda: plan(some)), chunks(keys, MAX_TRANSACTION_ITEMS))
-    )
+    parts = chunks(keys, MAX_TRANSACTION_ITEMS)
+    return sum(store.each(lambda some: commit(store, lambda: plan(some)), parts))
