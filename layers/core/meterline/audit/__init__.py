@@ -41,7 +41,10 @@ class Audit:
 
     def failed(self, what: str, series: Series | None, error: Exception) -> None:
         cause = str(error) if isinstance(error, Unavailable) else type(error).__name__
-        self.report(Finding(f"{what} ({cause})", series, mended=False))
+        self.cannot_mend(f"{what} ({cause})", series)
+
+    def cannot_mend(self, what: str, series: Series | None = None) -> None:
+        self.report(Finding(what, series, mended=False))
 
     def found(self, what: str, series: Series | None = None) -> None:
         self.report(Finding(what, series, mended=self.repair))

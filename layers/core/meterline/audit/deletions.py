@@ -21,11 +21,7 @@ class DeletionCheck:
         if event.content:
             by_name = self._matches(event.identity.workspace)
             for match in (*by_name.get(None, ()), *by_name.get(event.content.customer, ())):
-                if (
-                    is_covered(match, event)
-                    and match.id not in self._running
-                    and match.id not in self._unfinished
-                ):
+                if is_covered(match, event):
                     self._note(match, event)
 
     def conclude(self) -> None:
@@ -41,7 +37,8 @@ class DeletionCheck:
 
     def _note(self, match: Match, event: Event) -> None:
         store = self._audit.store
-        if DELETION_JOBS.find(store, match.job_name):
+        is_known = match.id in self._running or match.id in self._unfinished
+        if is_known or DELETION_JOBS.find(store, match.job_name):
             return
         # The job may have come to the event since it was scanned.
         if (store.get(event.identity.key) or {}).get("revision") == event.revision:

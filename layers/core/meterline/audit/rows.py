@@ -108,11 +108,8 @@ def _wrong(audit: Audit, places: Iterable[Place]) -> list[_Look]:
         found = stored_at(audit.store, some[0].series, (each.name for each in some))
         return [(each, found.get(each.name)) for each in some]
 
-    parts = [
-        some
-        for each in by_series.values()
-        for some in chunks(sorted(each, key=lambda place: place.name), 200)
-    ]
+    in_order = (sorted(each, key=lambda place: place.name) for each in by_series.values())
+    parts = [some for each in in_order for some in chunks(each, 200)]
     rows = [each for part in audit.store.each(rows_at, parts) for each in part]
     events = audit.store.get_many(place.identity.key for place, _ in rows)
     looks = []
@@ -148,6 +145,7 @@ def _replay(store: Store, workspace: str, event_type: str, looks: Sequence[_Look
     """Apply the changes that the stream has missed, each whole, so that prices and messages are its own."""
     intact = intact_since(store, workspace, event_type)
     places: dict[Change, Place] = {}
+    ahead = []
     for look in looks:
         place, event = look.place, look.event
         left, revision = (look.stored.content, look.stored.revision) if look.stored else (None, None)
@@ -156,12 +154,10 @@ def _replay(store: Store, workspace: str, event_type: str, looks: Sequence[_Look
         if left and revision and event.content and revision < event.deleted:
             stub = replace(event, revision=event.deleted, content=None, pricing=Pricing.NONE, between=())
             places[Change(left, stub)], left = place, None
-        places[Change(left, replace(event, replayed=event.replayed or rebuilt), old_revision=revision)] = (
-            place
-        )
-    ahead = [
-        each.event for each in looks if each.event.revision > (each.stored.revision if each.stored else 0) + 1
-    ]
+        current = replace(event, replayed=event.replayed or rebuilt)
+        places[Change(left, current, old_revision=revision)] = place
+        if event.revision > (revision or 0) + 1:
+            ahead.append(event)
     note_overtaking(store, workspace, event_type, ahead)
     rollup = rollup_for(store, workspace, event_type)
 

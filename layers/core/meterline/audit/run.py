@@ -56,9 +56,7 @@ def _check_usage(audit: Audit, progress: Progress, began: int) -> None:
             try:
                 series = Series.of(item)
             except UNREADABLE:
-                audit.report(
-                    Finding(f"the Usage item ({_name(item)}) is of no series; remove it", None, False)
-                )
+                audit.cannot_mend(f"the Usage item ({_name(item)}) is of no series; remove it")
                 continue
             if series != current:
                 current = series
@@ -94,8 +92,7 @@ def _check_events(audit: Audit, progress: Progress, began: int, deletions: Delet
         places, items = [], [each for each in page if not is_marker(each)]
         for item in items:
             if not (event := readable_event(item)):
-                what = f"the Events item ({_name(item)}) cannot be read; correct or remove it"
-                audit.report(Finding(what, None, False))
+                audit.cannot_mend(f"the Events item ({_name(item)}) cannot be read; correct or remove it")
                 continue
             if content := event.content:
                 series = Series(event.identity.workspace, event.identity.event_type, content.customer)

@@ -1,5 +1,7 @@
 """Noticing work that nobody takes up. A trigger that has stopped publishes no lag, so the schedule looks."""
 
+from collections.abc import Iterable
+
 from meterline.base.clock import HOUR, MINUTE
 from meterline.base.errors import Unavailable
 from meterline.base.storage import Store
@@ -14,8 +16,11 @@ _JOB_TIME = 6 * HOUR
 
 
 def check_stalls(store: Store) -> None:
+    now = store.clock.now()
     try:
-        _report_overdue(store)
+        _check("a webhook message", now - _MESSAGE_TIME, (each.value.id for each in outbox.waiting(store)))
+        _check("an aggregator's build", now - _JOB_TIME, (each.value.id for each in BUILDS.all(store)))
+        _check("a deletion", now - _JOB_TIME, (each.value.match.id for each in DELETION_JOBS.all(store)))
     except Unavailable:
         return  # the next run looks again
     except Exception as error:  # closing does not depend on it
@@ -23,14 +28,7 @@ def check_stalls(store: Store) -> None:
         emit_metrics(WorkOverdue=1)
 
 
-def _report_overdue(store: Store) -> None:
-    now = store.clock.now()
-    waiting = {
-        "a webhook message": (_MESSAGE_TIME, (made_at(each.value.id) for each in outbox.waiting(store))),
-        "an aggregator's build": (_JOB_TIME, (made_at(each.value.id) for each in BUILDS.all(store))),
-        "a deletion": (_JOB_TIME, (made_at(each.value.match.id) for each in DELETION_JOBS.all(store))),
-    }
-    for what, (limit, times) in waiting.items():
-        if any(now - each > limit for each in times):
-            logger.warning("Work is overdue; run meterline doctor", extra={"work": what})
-            emit_metrics(WorkOverdue=1)
+def _check(what: str, overdue_before: int, ids: Iterable[str]) -> None:
+    if any(made_at(each) < overdue_before for each in ids):
+        logger.warning("Work is overdue; run meterline doctor", extra={"work": what})
+        emit_metrics(WorkOverdue=1)

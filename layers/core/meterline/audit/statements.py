@@ -4,12 +4,10 @@ A difference that the next statement will carry is no fault. One that it would o
 """
 
 import sys
-from collections.abc import Iterable, Sequence
 
-from meterline.audit import Audit, Finding
+from meterline.audit import Audit
 from meterline.base.auth import workspaces
 from meterline.base.storage import Delete
-from meterline.base.values.calendar import Span
 from meterline.base.values.instants import EARLIEST, LATEST, parse
 from meterline.billing.prices.formula import tax_on
 from meterline.billing.rating.contracts import Contract
@@ -22,8 +20,6 @@ from meterline.billing.statements.schema import Statement
 from meterline.billing.subscriptions.due import STATEMENTS
 from meterline.billing.subscriptions.stored import SUBSCRIPTIONS, Subscription
 from meterline.metering.customers.repository import CUSTOMERS
-from meterline.metering.meters import Meter
-from meterline.metering.series.snapshot import Snapshot
 from meterline.metering.series.totals import Totals
 
 
@@ -51,35 +47,33 @@ def _check_books(audit: Audit, workspace: str, subscription: Subscription, name:
     for statement, _ in repository.closed_since(store, workspace, subscription.id, EARLIEST):
         numbers.append(statement.number)
         if not _adds_up(statement):
-            audit.report(Finding(f"the statement {statement.id} does not add up; restore it", None, False))
+            audit.cannot_mend(f"the statement {statement.id} does not add up; restore it")
         entries = repository.indexing(workspace, statement)
         if len(store.get_many(each.key for each in entries)) < len(entries):
             audit.found(f"the statement {statement.id} is missing from a list")
             if audit.repair:
                 store.transact(entries)
     if numbers[: subscription.statements] != list(range(1, subscription.statements + 1)):
-        audit.report(Finding(f"{name} lacks one of its statements; restore it", None, False))
+        audit.cannot_mend(f"{name} lacks one of its statements; restore it")
 
 
 def _adds_up(statement: Statement) -> bool:
     own = sum(line.amount_excluding_tax for line in statement.lines)
     amount = own + sum(each.amount_excluding_tax for each in statement.adjustments)
     tax = tax_on(own, statement.tax_rate) + sum(each.tax_amount for each in statement.adjustments)
-    return (statement.amount_excluding_tax, statement.tax_amount, statement.total_amount) == (
-        amount,
-        tax,
-        amount + tax,
-    )
+    stated = (statement.amount_excluding_tax, statement.tax_amount, statement.total_amount)
+    return stated == (amount, tax, amount + tax)
 
 
 def _check_recount(audit: Audit, workspace: str, subscription: Subscription, name: str) -> None:
     store = audit.store
     if not (kept := FINGERPRINTS.find(store, workspace, subscription.id)):
         return
-    contract = Contract.load(
-        store, workspace, CUSTOMERS.get(store, workspace, subscription.customer_id).value
-    )
-    rater = Rater(store, workspace, contract.customer.account.names, _from_buckets_and_rows)
+    customer = CUSTOMERS.get(store, workspace, subscription.customer_id).value
+    contract = Contract.load(store, workspace, customer)
+    names = contract.customer.account.names
+    # The totals are taken from buckets and rows.
+    rater = Rater(store, workspace, names, lambda snapshots, wanted: Totals(snapshots, wanted, sys.maxsize))
     closed = recount.adjustable(rater, contract, subscription)
     periods = {each.statement.id: each.billables for each in closed}
     lines = recount.recounted(rater, periods)
@@ -87,26 +81,15 @@ def _check_recount(audit: Audit, workspace: str, subscription: Subscription, nam
     fresh = recount.fingerprints_of(rater, periods)
     blocks = blocks_of(store, workspace, subscription.id, kept.value).blocks
     steady = unchanged_blocks(rater, contract, subscription, blocks)
-
-    def is_passed_over(statement_id: str) -> bool:
-        has_not_changed = kept.value.by_statement.get(statement_id) == fresh[statement_id]
-        return has_not_changed or any(each.holds(statement_id) for each in steady)
-
-    overlooked = [
-        each.statement.id
-        for each in closed
-        if is_passed_over(each.statement.id)
-        and each.statement.id in lines
-        and each.differences(lines[each.statement.id])
-    ]
+    overlooked = []
+    for each in closed:
+        id = each.statement.id
+        has_not_changed = kept.value.by_statement.get(id) == fresh[id]
+        is_passed_over = has_not_changed or any(block.holds(id) for block in steady)
+        if is_passed_over and id in lines and each.differences(lines[id]):
+            overlooked.append(id)
     if overlooked and FINGERPRINTS.find(store, workspace, subscription.id) == kept:
-        for statement_id in overlooked:
-            audit.found(
-                f"the statement {statement_id} of {name} differs from a recount, and needs an adjustment"
-            )
+        for id in overlooked:
+            audit.found(f"the statement {id} of {name} differs from a recount, and needs an adjustment")
         if audit.repair:
             store.write(Delete(kept.key))
-
-
-def _from_buckets_and_rows(snapshots: Sequence[Snapshot], wanted: Iterable[tuple[Meter, Span]]) -> Totals:
-    return Totals(snapshots, wanted, sys.maxsize)

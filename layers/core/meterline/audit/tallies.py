@@ -80,9 +80,7 @@ class TallyCheck:
                 found, waiting = waiting, next(stored, None)
             else:
                 assert self._row
-                found = self._bucket(
-                    {"sk": self._series.bucket_key(grain, grain.span_at(self._row.timestamp).start).sk}
-                )
+                found = self._bucket({"sk": self._key_at(grain, self._row).sk})
             right = Tally()
             if grain.finer and found.fine.length:
                 self._check_grain(grain.finer, found.fine, right)
@@ -96,11 +94,9 @@ class TallyCheck:
     def _confirm(self, bucket: Bucket | None) -> None:
         with Lease(self._store, self._series, busy=False) as lease:
             if lease.commit(partial(self._plan, bucket.key if bucket else None)):
-                name = (
-                    f"the {bucket.grain.name.lower()} bucket at {iso(bucket.span.start)}"
-                    if bucket
-                    else "the head"
-                )
+                name = "the head"
+                if bucket:
+                    name = f"the {bucket.grain.name.lower()} bucket at {iso(bucket.span.start)}"
                 self._audit.found(f"{name} differs from what lies below it", self._series)
 
     def _plan(self, key: Key | None) -> tuple[list[Write], bool]:
@@ -140,10 +136,8 @@ class TallyCheck:
         if tail and isinstance(mended, Bucket) and mended.grain is Grain.MONTH and not mended.events:
             tail = replace(tail, months=tuple(each for each in tail.months if each != mended.span.start))
         commit = max(now, head.commit + 1, tail.commit + 1 if tail else 0)
-        return [
-            *(each for each in guards if each.key != key),
-            *committing(snapshot, own, commit, True, [], tail),
-        ], True
+        guards = [each for each in guards if each.key != key]
+        return [*guards, *committing(snapshot, own, commit, True, [], tail)], True
 
     def _tail_agrees(self, head: Head, item: Item | None) -> bool:
         tail = readable_tail(self._series, item)
@@ -157,13 +151,9 @@ class TallyCheck:
         twice = any(
             page and (row := page.by_place.get(place)) and row.content for place, page in pages.items()
         )
-        months = {
-            self._series.bucket_key(Grain.MONTH, Grain.MONTH.span_at(row.timestamp).start)
-            for row in tail.rows
-        }
-        hidden = bool(months) and sum(
-            1 for each in self._store.get_many(months).values() if each.get("events")
-        ) < len(months)
+        months = {self._key_at(Grain.MONTH, row) for row in tail.rows}
+        stored = self._store.get_many(months) if months else {}
+        hidden = any(not stored.get(key, {}).get("events") for key in months)
         if (twice or hidden) and self._is_unchanged(tail):
             self._audit.found("the tail does not fit the pages", self._series)
             if self._audit.repair:
@@ -249,6 +239,9 @@ class TallyCheck:
             finer = Query(Table.USAGE, self._series.pk, bucket.grain.finer.between(bucket.span))
             bucket.thin_from = None if self._store.query(finer, 1).items else bucket.span.start
         return bucket
+
+    def _key_at(self, grain: Grain, row: Row) -> Key:
+        return self._series.bucket_key(grain, grain.span_at(row.timestamp).start)
 
     def _buckets(self, grain: Grain, span: Span) -> Iterator[Bucket]:
         return map(self._bucket, self._store.items(Query(Table.USAGE, self._series.pk, grain.between(span))))
