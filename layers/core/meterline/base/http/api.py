@@ -97,17 +97,14 @@ class Route:
         return type(None) in get_args(self.hints["body"])
 
     def answer(self, event: Mapping[str, Any], context: LambdaContext) -> Reply:
+        parameters = event.get("pathParameters") or {}
         if self.scope is None:
-            return self._reply(
-                self.function(
-                    Visit(event["requestContext"].get("path", ""), event.get("pathParameters") or {})
-                )
-            )
+            return self._reply(self.function(Visit(event["requestContext"].get("path", ""), parameters)))
         caller = Caller.from_context(event["requestContext"].get("authorizer") or {})
         # The gateway reuses a cached policy on every route, so scopes can only be checked here.
         if not caller.may(self.scope):
             raise Forbidden(f"This key lacks the '{self.scope}' scope; use a key that has it")
-        request = Request(runtime_of(context), caller, event.get("pathParameters") or {})
+        request = Request(runtime_of(context), caller, parameters)
         call = partial(self.function, **self._arguments(event))
         headers = {name.lower(): value for name, value in (event.get("headers") or {}).items()}
         if self.idempotent and (key := headers.get("idempotency-key")):
@@ -120,9 +117,7 @@ class Route:
         """A key is for one creation. For anything else, it is for one route and object."""
         whose = "".join(f" {name}={value}" for name, value in sorted(request.parameters.items()))
         body = exact_json.canonical(read_json(event)) if event.get("body") else ""
-        query = (
-            exact_json.canonical(event["queryStringParameters"]) if event.get("queryStringParameters") else ""
-        )
+        query = exact_json.canonical(given) if (given := event.get("queryStringParameters")) else ""
         creates = self.commits and self.status == 201
         scope = () if creates else (self.method, self.path, whose)
         asked = f"{self.path}{whose} {body}{'' if creates else query}"

@@ -62,6 +62,9 @@ class Condition:
     operator: str
     values: tuple[Any, ...]
 
+    def lists(self, field: str) -> bool:
+        return self.field == field and self.operator in ("equals", "in")
+
     def holds(self, shown: object) -> bool:
         if shown is None:
             return False
@@ -128,16 +131,13 @@ class Filters(Model):
 
     def listed(self, field: str) -> tuple[Any, ...] | None:
         """The values that the field must be among, if a filter names them. They can be looked up directly."""
-        named = (
-            each for each in self.conditions if each.field == field and each.operator in ("equals", "in")
-        )
-        return next((each.values for each in named), None)
+        return next((each.values for each in self.conditions if each.lists(field)), None)
 
     def with_ids(self, field: str, id_of: Callable[[str], str]) -> Self:
         """For a field whose values have other names too, as customers do."""
         conditions = (
             replace(each, values=tuple(id_of(one) for one in each.values if _can_be_a_name(one)))
-            if each.field == field and each.operator in ("equals", "in")
+            if each.lists(field)
             else each
             for each in self.conditions
         )

@@ -4,6 +4,7 @@ No value is lost or written over: each ends up under one key, or the object is r
 """
 
 from collections.abc import Iterable, Iterator, Mapping
+from typing import TypeGuard
 
 from meterline.base.errors import Refused
 from meterline.base.values.fields import MAX_IDENTIFIER_BYTES
@@ -39,19 +40,13 @@ def leaves(members: Iterable[tuple[str, object]], depth: int = 1) -> Iterator[tu
     """
     for key, value in members:
         if depth < MAX_DEPTH and _is_nested(value) and (len(key) <= _MAX_PATH or not value):
-            yield from leaves(_members(key, value), depth + 1)
+            inner = value.items() if isinstance(value, dict) else enumerate(value)
+            yield from leaves(((f"{key}.{name}", each) for name, each in inner), depth + 1)
         else:
             yield key, value
 
 
-def _is_nested(value: object) -> bool:
+def _is_nested(value: object) -> TypeGuard[dict[str, object] | list[object]]:
     if isinstance(value, list):
         return any(isinstance(each, dict | list) for each in value)
     return isinstance(value, dict)
-
-
-def _members(key: str, value: object) -> Iterator[tuple[str, object]]:
-    if isinstance(value, dict):
-        yield from ((f"{key}.{name}", each) for name, each in value.items())
-    elif isinstance(value, list):
-        yield from ((f"{key}.{index}", each) for index, each in enumerate(value))

@@ -44,13 +44,10 @@ KEPT_ATTEMPTS = 60
 
 
 def deliver(store: Store, queue: Queue, send: Send, data_of: DataOf, body: str) -> None:
-    ticket = Ticket.model_validate_json(body)
-    stored = _find(store, ticket)
-    if (
-        stored
-        and stored.value.status == "pending"
-        and (due := _advance(store, send, data_of, stored)) is not None
-    ):
+    stored = _find(store, Ticket.model_validate_json(body))
+    if not stored or stored.value.status != "pending":
+        return
+    if (due := _advance(store, send, data_of, stored)) is not None:
         queue.send(body, max(due - store.clock.now(), 0))
 
 

@@ -69,10 +69,8 @@ def creating(store: Store, workspace: str, fields: EndpointFields, allow_loopbac
     _check(fields.url, allow_loopback)
     if len(every(store, workspace)) >= MAX_ENDPOINTS:
         raise Invalid("url", f"the workspace has {MAX_ENDPOINTS} endpoints already; delete one")
-    now, secret = (
-        store.clock.now(),
-        fields.secret or _PREFIX + base64.b64encode(secrets.token_bytes(32)).decode(),
-    )
+    now = store.clock.now()
+    secret = fields.secret or _PREFIX + base64.b64encode(secrets.token_bytes(32)).decode()
     endpoint = Endpoint(
         **{**dict(fields), "secret": secret}, id=new_id("ep", now), created_at=iso(now), updated_at=iso(now)
     )
@@ -85,12 +83,8 @@ def updating(
     stored = ENDPOINTS.get(store, workspace, endpoint_id)
     fields = changes.onto(stored.value)
     _check(fields.url, allow_loopback)
-    update = {
-        **dict(fields),
-        "secret": fields.secret or stored.value.secret,
-        "updated_at": iso(store.clock.now()),
-    }
-    endpoint = stored.value.model_copy(update=update)
+    secret, now = fields.secret or stored.value.secret, iso(store.clock.now())
+    endpoint = stored.value.model_copy(update={**dict(fields), "secret": secret, "updated_at": now})
     return Planned([stored.replace(endpoint)], endpoint.shown)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from itertools import islice
-from typing import Annotated, Generic, NamedTuple, Protocol, TypeVar, get_args
+from typing import Annotated, Generic, NamedTuple, TypeVar, get_args
 
 from pydantic import AfterValidator, Field, PlainValidator, WithJsonSchema
 
@@ -23,13 +23,7 @@ from meterline.base.webhooks.outbox import MessageType
 LISTED = 10_000
 """A list counts no further back than this. `before` moves the window."""
 
-
-class _HasId(Protocol):
-    @property
-    def id(self) -> str: ...
-
-
-T = TypeVar("T", bound=_HasId)
+T = TypeVar("T", EndpointReply, MessageReply)
 S = TypeVar("S")
 
 

@@ -57,14 +57,11 @@ def message(event_type: MessageType, now: int, **content: Any) -> Message:
 def posting(
     workspace: str, messages: Sequence[Message], now: int, only_endpoint: str | None = None
 ) -> list[Put]:
-    return [
-        saving(
-            Entry(
-                id=new_id("out", now), workspace=workspace, messages=tuple(some), only_endpoint=only_endpoint
-            )
-        )
+    entries = (
+        Entry(id=new_id("out", now), workspace=workspace, messages=tuple(some), only_endpoint=only_endpoint)
         for some in chunks(messages, 50)
-    ]
+    )
+    return [saving(entry) for entry in entries]
 
 
 def saving(entry: Entry, version: str | None = None) -> Put:

@@ -58,12 +58,9 @@ class Sender:
         except Refused as error:
             return Answer(error=f"The URL {error}")
         except (OSError, http.client.HTTPException, ValueError) as error:
-            late = time.monotonic() >= ends
-            return Answer(
-                error=f"No reply within {self.timeout} s"
-                if late
-                else f"{type(error).__name__}: {error}"[:200]
-            )
+            if time.monotonic() >= ends:
+                return Answer(error=f"No reply within {self.timeout} s")
+            return Answer(error=f"{type(error).__name__}: {error}"[:200])
 
     def _connect(self, where: Destination, ends: float) -> socket.socket:
         addresses = self.resolve(where.host, where.port)
