@@ -42,7 +42,7 @@ def _sent(replacement: Replacement, name: str) -> int:
 
 def _remove(store: Store, match: Match, series: Series, replacement: Replacement) -> None:
     """The pointer and another customer's copy stay. They hold no content, and that one's level needs them."""
-    _, copies = replacement.writes(Identity(series.workspace, series.event_type, replacement.record_id))
+    _, *copies = replacement.writes(Identity(series.workspace, series.event_type, replacement.record_id))
     by_name = dict(zip(replacement.customers, copies, strict=True))
     own = by_name.pop(series.customer)
     for name, copy in by_name.items():

@@ -7,13 +7,14 @@ over whatever is ahead of the rows.
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
-from itertools import pairwise
+from itertools import chain, pairwise
 
 from meterline.base.clock import SECOND
-from meterline.base.storage import EXPIRES, Clause, ConditionFailed, Delete, Key, Put, Store
+from meterline.base.storage import EXPIRES, ConditionFailed, Delete, Key, Put, Store
 from meterline.base.values.instants import EARLIEST
 from meterline.metering.events import Event, Identity, last_delete
 from meterline.metering.rollup.changes import Change
+from meterline.metering.rollup.repairs import rising
 from meterline.metering.series import TOMBSTONE_LIFE, Row, Series, history
 from meterline.metering.series.history import Replacement
 
@@ -51,17 +52,15 @@ def skipped_over(change: Change, counted: Row) -> list[Put]:
     if not (missed and old and following and event.content and old != following):
         return []
     order = (counted.revision + 1, 0)
-    pointer, copies = Replacement(
+    return Replacement(
         counted.record_id, order, event.revision, old, following.customer, following.timestamp, event.written
     ).writes(event.identity)
-    return [pointer, *copies]
 
 
 def record(store: Store, changes: Sequence[Change]) -> None:
     replaced = [(each.event.identity, one) for each in changes for one in replacements_in(each)]
-    deleted = {
-        each.event.identity: each.event for each in sorted(changes, key=lambda each: each.event.deleted)
-    }
+    events = sorted((each.event for each in changes), key=lambda event: event.deleted)
+    deleted = {event.identity: event for event in events}
     deleted = {identity: event for identity, event in deleted.items() if event.deleted}
     noted = _noted_deletes(store, deleted)
     stubs = {each.event.identity for each in changes if not each.event.content}
@@ -86,9 +85,8 @@ def erase(store: Store, event: Event) -> None:
     """A note of the delete spares the record's later changes from erasing it again."""
     identity = event.identity
     note = {"revision": event.deleted, EXPIRES: (store.clock.now() + TOMBSTONE_LIFE) // SECOND}
-    is_later = ((Clause("revision", "absent"),), (Clause("revision", "<", event.deleted),))
     with suppress(ConditionFailed):
-        store.write(Put(_delete_key(identity), note, is_later))
+        store.write(Put(_delete_key(identity), note, rising("revision", event.deleted)))
     gone = unerased(store, event)
     # Before, in case this is cut short; and after, in case a period was recounted in between.
     _note_erasure(store, identity, gone)
@@ -110,7 +108,7 @@ def note_changes(store: Store, changes: Sequence[Change]) -> None:
 def writes_of(changes: Sequence[Change]) -> list[Put]:
     """For a few changes that are counted as they are stored. The stream writes the same again."""
     written = (one.writes(each.event.identity) for each in changes for one in replacements_in(each))
-    return [*(write for pointer, copies in written for write in (pointer, *copies)), *_notes(changes, {})]
+    return [*chain.from_iterable(written), *_notes(changes, {})]
 
 
 def _notes(changes: Sequence[Change], deletes: Mapping[Identity, int]) -> list[Put]:
@@ -131,13 +129,12 @@ def _notes(changes: Sequence[Change], deletes: Mapping[Identity, int]) -> list[P
 
 
 def _write(store: Store, identity: Identity, replacement: Replacement) -> None:
-    pointer, copies = replacement.writes(identity)
-    for write in (pointer, *copies):
+    for write in replacement.writes(identity):
         store.write(write)
 
 
 def _remove(store: Store, identity: Identity, replacement: Replacement) -> None:
-    pointer, copies = replacement.writes(identity)
+    pointer, *copies = replacement.writes(identity)
     for write in (*copies, pointer):
         store.write(Delete(write.key))
 

@@ -47,8 +47,8 @@ class Replacement:
             dict.fromkeys([self.old.customer, *([self.next_customer] if self.keeps_timestamp else [])])
         )
 
-    def writes(self, identity: Identity) -> tuple[Put, list[Put]]:
-        """The pointer, and the copies that it points at."""
+    def writes(self, identity: Identity) -> list[Put]:
+        """The pointer, and then the copies that it points at."""
         name = f"{self.order[0]:012d}.{self.order[1]:05d}.{self.revision:012d}"
         sort_key = f"{stamp(max(self.next_timestamp, self.arrival))} {name} {self.record_id}"
         facts = {
@@ -59,18 +59,12 @@ class Replacement:
             "arrival": self.arrival,
             "old_written": self.old_written,
         }
-        copies = [
-            Put(
-                Key(
-                    Table.CONTROL,
-                    _of_series(Series(identity.workspace, identity.event_type, customer)),
-                    sort_key,
-                ),
-                {**facts, "record": self.old.text if customer == self.old.customer else ""},
-            )
-            for customer in self.customers
-        ]
-        return Put(record_key(identity, name), facts), copies
+        writes = [Put(record_key(identity, name), facts)]
+        for customer in self.customers:
+            series = Series(identity.workspace, identity.event_type, customer)
+            record = self.old.text if customer == self.old.customer else ""
+            writes.append(Put(Key(Table.CONTROL, _of_series(series), sort_key), {**facts, "record": record}))
+        return writes
 
 
 def _replacement(record_id: str, name: str, item: Item) -> Replacement:
@@ -88,33 +82,30 @@ def _replacement(record_id: str, name: str, item: Item) -> Replacement:
     )
 
 
+def _from_copy(item: Item) -> Replacement:
+    _, name, record_id = item["sk"].split(" ", 2)
+    return _replacement(record_id, name, item)
+
+
 def _of_series(series: Series) -> str:
     return partition("past version", series.workspace, series.event_type, series.customer)
 
 
 def record_key(identity: Identity, name: str) -> Key:
-    return Key(
-        Table.CONTROL,
-        partition("past of record", identity.workspace, identity.event_type, identity.record_id),
-        name,
-    )
+    pk = partition("past of record", identity.workspace, identity.event_type, identity.record_id)
+    return Key(Table.CONTROL, pk, name)
 
 
 def since(store: Store, series: Series, instant: int) -> Iterator[Replacement]:
     """Those that arrived or take effect after the instant: of each record, its last ones."""
-    for item in store.items(Query(Table.CONTROL, _of_series(series), (stamp(instant + 1), ":"))):
-        _, name, record_id = item["sk"].split(" ", 2)
-        yield _replacement(record_id, name, item)
+    query = Query(Table.CONTROL, _of_series(series), (stamp(instant + 1), ":"))
+    return map(_from_copy, store.items(query))
 
 
 def listed(store: Store, series: Series, after: str, limit: int) -> list[tuple[str, Replacement]]:
     """With their sort keys. Fewer than `limit` are the last."""
     query = Query(Table.CONTROL, _of_series(series), (after + "\0" if after else "0", ":"))
-    found = []
-    for item in islice(store.items(query, expect=limit), limit):
-        _, name, record_id = item["sk"].split(" ", 2)
-        found.append((item["sk"], _replacement(record_id, name, item)))
-    return found
+    return [(item["sk"], _from_copy(item)) for item in islice(store.items(query, expect=limit), limit)]
 
 
 def of_record(store: Store, identity: Identity) -> Iterator[Replacement]:

@@ -91,12 +91,10 @@ class Past:
         )
         by_record: dict[str, dict[tuple[int, int], Replacement]] = defaultdict(dict)
         # Of two accounts of one version, the stream's goes before the audit's, and one with its record first.
-        for each in sorted(
-            [*stored, *self.unsaved], key=lambda each: (each.order, each.revision, not each.old.text)
-        ):
-            if (each.record_id, each.revision) not in self.uncounted and not set(each.customers).isdisjoint(
-                self._names
-            ):
+        every = [*stored, *self.unsaved]
+        for each in sorted(every, key=lambda each: (each.order, each.revision, not each.old.text)):
+            is_ours = any(name in self._names for name in each.customers)
+            if is_ours and (each.record_id, each.revision) not in self.uncounted:
                 by_record[each.record_id].setdefault(each.order, each)
         return {name: list(each.values()) for name, each in by_record.items()}
 
