@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from meterline.base.storage import ConditionFailed, Put, Store, as_read
+from meterline.base.storage import ConditionFailed, Store
 from meterline.base.values.ids import new_version
 from meterline.metering.rollup.changes import Change
 from meterline.metering.series import tail
@@ -27,9 +27,7 @@ def appended(store: Store, changes: Sequence[Change]) -> bool:
     if not (longer := stored.with_rows(list(rows.values()), max(each.event.written for each in changes))):
         return False
     try:
-        store.write(
-            Put(series.tail_key, longer.attributes(new_version()), as_read("version", stored.version))
-        )
+        store.write(longer.saving(new_version()))
     except ConditionFailed:
         return False
     return True

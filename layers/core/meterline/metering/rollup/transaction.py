@@ -5,7 +5,7 @@ Each commit to a series rewrites its head and its tail, on condition that both a
 
 import json
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from dataclasses import astuple, replace
 
 from meterline.base.clock import DAY, SECOND
 from meterline.base.storage import EXPIRES, MAX_TRANSACTION_ITEMS, Check, Item, Put, Store, Write, as_read
@@ -83,7 +83,8 @@ class Transaction:
         opened = [each for each in drafts if each.is_open]
         if not (opened or more):
             return self._appending(drafts)
-        writes = [*more, *(queueing_build(now, *_names(each)) for each in opened if each.needs_backfill)]
+        builds = (queueing_build(now, *astuple(each.series)) for each in opened if each.needs_backfill)
+        writes = [*more, *builds]
         if any(each.drops_meters for each in opened):
             # Otherwise a meter that has just been asked for again could be dropped behind its job.
             writes.append(self.registry.unchanged())
@@ -91,12 +92,8 @@ class Transaction:
         pages = {each: page_writes(each, now) for each in opened}
 
         def room() -> int:
-            return (
-                MAX_TRANSACTION_ITEMS
-                - len(writes)
-                - reserved
-                - sum(2 + len(pages[each]) + len(each.changed_buckets) for each in opened)
-            )
+            of_drafts = sum(2 + len(pages[each]) + len(each.changed_buckets) for each in opened)
+            return MAX_TRANSACTION_ITEMS - len(writes) - reserved - of_drafts
 
         if room() < 0 and at_any_cost:
             pages = {each: page_writes(each, now, split=False) for each in opened}
@@ -106,15 +103,10 @@ class Transaction:
             units = _bucket_units(each)
             spare = (MAX_UNITS // 2 - len(pages[each])) // units - len(each.changed_buckets) - 2
             refine(each, min(room(), max(spare, 1)))
-        commit = max(
-            [now, *(each.head.commit + 1 for each in opened), *(each.tail.commit + 1 for each in opened)]
-        )
+        commit = max([now, *(max(each.head.commit, each.tail.commit) + 1 for each in opened)])
         moves = any(each.moves or (each.replaces and self.registry.value.keeps_past) for each in opened)
         for each in opened:
-            own = [
-                *pages[each],
-                *(_bucket_write(each, bucket, now) for bucket in each.changed_buckets.values()),
-            ]
+            own = pages[each] + [_bucket_write(each, bucket, now) for bucket in each.changed_buckets.values()]
             partners = [other.series.customer for other in opened if other is not each]
             earliest = min((row.timestamp for row in each.new_rows.values()), default=LATEST)
             touches = with_touch(each.head, commit, earliest) if self.registry.value.drawn_on else ""
@@ -153,18 +145,8 @@ def committing(
         attributes["touches"] = touches
     writes = [Put(series.head_key, attributes, as_read("version", head.version))]
     if tail:
-        writes.append(
-            Put(
-                series.tail_key,
-                replace(tail, commit=commit).attributes(version),
-                as_read("version", tail.version),
-            )
-        )
+        writes.append(replace(tail, commit=commit).saving(version))
     return [*writes, *(Put(each.key, each.attributes | marks, each.condition) for each in own)]
-
-
-def _names(draft: Draft) -> tuple[str, str, str]:
-    return draft.series.workspace, draft.series.event_type, draft.series.customer
 
 
 def _bucket_units(draft: Draft) -> int:
@@ -175,7 +157,7 @@ def _bucket_units(draft: Draft) -> int:
 def _unchanged_or_appended(draft: Draft) -> Write:
     series, tail = draft.series, draft.tail
     if draft.appends:
-        return Put(series.tail_key, tail.attributes(new_version()), as_read("version", tail.version))
+        return tail.saving(new_version())
     if tail.version:
         return Check(series.tail_key, as_read("version", tail.version))
     return Check(series.head_key, as_read("version", draft.head.version))
@@ -200,10 +182,8 @@ def _next_tail(draft: Draft) -> Tail | None:
     changed = {
         each.span.start: each.events for each in draft.changed_buckets.values() if each.grain is Grain.MONTH
     }
-    months = [
-        *(start for start, events in changed.items() if events),
-        *(each for each in draft.tail.months if each not in changed),
-    ]
+    months = [start for start, events in changed.items() if events]
+    months += [each for each in draft.tail.months if each not in changed]
     # While a meter is being built it takes no rows, so that all writers respect the backfill's lease.
     building = any(cursor != BUILT for cursor in draft.head.cursors.values())
     return Tail(

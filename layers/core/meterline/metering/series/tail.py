@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
-from meterline.base.storage import Item
+from meterline.base.storage import Item, Put, as_read
 from meterline.base.values.calendar import Span
 from meterline.metering.series import Grain, Row, Series, pages
 
@@ -81,9 +81,10 @@ class Tail:
         data = pages.fitting(rows, pages.room_in(self.series, TAIL_BYTES) - 24)
         return replace(self, data=data, latest=max(self.latest, written)) if data else None
 
-    def attributes(self, version: str) -> Item:
+    def saving(self, version: str) -> Put:
+        """Under a new version, on condition that it is still stored as it was read."""
         months, rows = " ".join(map(str, self.months)), {"rows": self.data} if self.data else {}
-        return {
+        attributes = {
             "version": version,
             "commit": self.commit,
             "bound": self.bound,
@@ -93,3 +94,4 @@ class Tail:
             "format": 2,
             **rows,
         }
+        return Put(self.series.tail_key, attributes, as_read("version", self.version))
