@@ -67,27 +67,21 @@ def timeseries(
     *ticks, (groups, total) = selection.wide(by, edges, read)
     ticks = ticks * len(starts) if licensed else ticks
     result, times = selection.meter.result, [iso(each) for each in starts]
-    return schema.Timeseries(
-        timeseries=[
-            schema.Tick(tick=time, count=aggregator.total(state))
-            for time, (_, state) in zip(times, ticks, strict=False)
-        ],
-        total=aggregator.total(total),
-        invalid_count=total.invalid,
-        series=[
-            schema.GroupSeries(
-                key=dict(zip(by, key, strict=True)) if key else None,
-                other=not key,
-                total=result(groups[key]),
-                timeseries=[
-                    schema.Tick(tick=time, count=result(states.get(key, EMPTY)))
-                    for time, (states, _) in zip(times, ticks, strict=False)
-                ],
-            )
-            for key in (*largest, _OTHER)
-            if key in groups
-        ],
-    )
+    series = [
+        schema.GroupSeries(
+            key=dict(zip(by, key, strict=True)) if key else None,
+            other=not key,
+            total=result(groups[key]),
+            timeseries=[
+                schema.Tick(tick=time, count=result(states.get(key, EMPTY)))
+                for time, (states, _) in zip(times, ticks, strict=False)
+            ],
+        )
+        for key in (*largest, _OTHER)
+        if key in groups
+    ]
+    plain = schema.Timeseries.of(aggregator, starts, [state for _, state in ticks], total)
+    return plain.model_copy(update={"series": series})
 
 
 def _with_total(groups: Groups) -> tuple[dict[GroupKey, State], State]:

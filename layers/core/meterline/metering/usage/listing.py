@@ -139,9 +139,8 @@ class _Walk:
 
     def _open(self, series: Iterable[Series]) -> list[Snapshot]:
         series = list(series)
-        for each in read_snapshots(
-            self._selection.store, (each for each in series if each not in self._snapshots)
-        ):
+        unread = (each for each in series if each not in self._snapshots)
+        for each in read_snapshots(self._selection.store, unread):
             check_whole([each])
             self._snapshots[each.series] = each
         return [self._snapshots[each] for each in series]

@@ -11,7 +11,6 @@ from meterline.base.values.instants import iso
 from meterline.metering.aggregators import Aggregator, repository
 from meterline.metering.aggregators.uses import group_meter, group_of
 from meterline.metering.customers.accounts import account_of
-from meterline.metering.meters import State
 from meterline.metering.series.past import TooManyChanges
 from meterline.metering.usage import breakdowns, schema
 from meterline.metering.usage.event_lists import UsageEvent, list_counted
@@ -85,7 +84,7 @@ class Report:
             states = [whole] * len(starts)
         else:
             states, whole = self.selection.ticks([self.period.start, *starts[1:], self.period.end])
-        return self._series(starts, states, whole)
+        return schema.Timeseries.of(self.aggregator, starts, states, whole)
 
     def running_totals(self, query: schema.TimeseriesQuery) -> schema.Timeseries:
         if query.by:
@@ -97,16 +96,7 @@ class Report:
             if self.aggregator.type == "licensed"
             else self.selection.running(edges)
         )
-        return self._series(starts, states, states[-1])
-
-    def _series(self, starts: Sequence[int], states: Sequence[State], whole: State) -> schema.Timeseries:
-        ticks = [
-            schema.Tick(tick=iso(start), count=self.aggregator.total(state))
-            for start, state in zip(starts, states, strict=False)
-        ]
-        return schema.Timeseries(
-            timeseries=ticks, total=self.aggregator.total(whole), invalid_count=whole.invalid
-        )
+        return schema.Timeseries.of(self.aggregator, starts, states, states[-1])
 
     def events(self, query: schema.PagedDates) -> Listing[UsageEvent]:
         return list_counted(self.aggregator, self.selection.kept, self._counted, query)

@@ -1,7 +1,8 @@
 """Queries and replies of the usage routes."""
 
 import json
-from typing import Annotated
+from collections.abc import Sequence
+from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, PlainValidator, WithJsonSchema
 
@@ -10,9 +11,10 @@ from meterline.base.http.filters import Kind
 from meterline.base.http.lists import Paging
 from meterline.base.values.calendar import Span
 from meterline.base.values.fields import Instant, MadeId, Model, Timestamp, Total, identifier, is_unset
-from meterline.base.values.instants import EARLIEST
+from meterline.base.values.instants import EARLIEST, iso
 from meterline.base.values.zones import ZoneName
 from meterline.metering.aggregators import Aggregator
+from meterline.metering.meters import State
 from meterline.metering.meters.groups import MAX_GROUPS
 from meterline.metering.usage.ticks import GroupBy
 
@@ -158,6 +160,14 @@ class Timeseries(Model):
     invalid_count: int
     series: list[GroupSeries] | None = Field(None, exclude_if=is_unset)
     """With `by`."""
+
+    @classmethod
+    def of(cls, aggregator: Aggregator, starts: Sequence[int], states: Sequence[State], whole: State) -> Self:
+        ticks = [
+            Tick(tick=iso(start), count=aggregator.total(state))
+            for start, state in zip(starts, states, strict=False)
+        ]
+        return cls(timeseries=ticks, total=aggregator.total(whole), invalid_count=whole.invalid)
 
 
 class CustomerTotal(Model):
