@@ -113,30 +113,26 @@ class MeterChanges:
             self._registries[name] = Registry(self._store, self._workspace, name)
             self._event_types[name] = self._registries[name].value
             self._jobs[name] = new_build(self._store.clock.now(), self._workspace, name)
-        self._event_types[name] = self._event_types[name].using(
-            aggregator.id, meters, self._jobs[name].id, None if meters is None else aggregator.watch
-        )
-        drawn_on = set(self._event_types[name].drawn_on) - {aggregator.id}
+        watch = None if meters is None else aggregator.watch
+        event_type = self._event_types[name].using(aggregator.id, meters, self._jobs[name].id, watch)
+        drawn_on = set(event_type.drawn_on) - {aggregator.id}
         if meters is not None and self.uses(aggregator.id).draws:
             drawn_on.add(aggregator.id)
-        self._event_types[name] = self._event_types[name].model_copy(
-            update={"drawn_on": tuple(sorted(drawn_on))}
-        )
-        if aggregator.type == "licensed":
-            self._event_types[name] = self._event_types[name].model_copy(update={"keeps_past": True})
+        keeps_past = aggregator.type == "licensed" or event_type.keeps_past
+        update = {"drawn_on": tuple(sorted(drawn_on)), "keeps_past": keeps_past}
+        self._event_types[name] = event_type.model_copy(update=update)
         return self._event_types[name]
 
     def writes(self) -> list[Write]:
         writes: list[Write] = []
         for aggregator_id, uses in self._uses.items():
             stored, key = self._stored[aggregator_id], _USES.key(self._workspace, aggregator_id)
-            if stored:
-                same = uses == stored.value
-                writes.append(
-                    stored.unchanged() if same else stored.replace(uses) if uses.products else stored.delete()
-                )
-            else:
+            if not stored:
                 writes.append(put(key, uses) if uses.products else Check(key, ABSENT))
+            elif uses == stored.value:
+                writes.append(stored.unchanged())
+            else:
+                writes.append(stored.replace(uses) if uses.products else stored.delete())
         for name, registry in self._registries.items():
             event_type, job = self._event_types[name], self._jobs[name]
             if len(event_type.meters) > MAX_METERS:

@@ -121,10 +121,8 @@ def updating(
 ) -> Planned[Customer]:
     """`renamed` is told if the customer's names change, as its usage then changes without an event."""
     stored = get(store, workspace, name)
-    old, fields = (
-        stored.value,
-        changes.without_null("previous_external_ids", "custom_properties", "properties").onto(stored.value),
-    )
+    old = stored.value
+    fields = changes.without_null("previous_external_ids", "custom_properties", "properties").onto(old)
     if old.subscription_ids and old.currency != fields.currency:
         raise Conflict(f"currency: the customer has subscriptions in {old.currency}, so it cannot change")
     previous = [each for each in fields.previous_external_ids if each != fields.external_id]
@@ -140,10 +138,8 @@ def updating(
     customer = old.model_copy(update=update)
     writes = [stored.replace(customer), *_naming(store, workspace, old.account.names, customer)]
     if set(customer.account.names) != set(old.account.names):
-        writes += [
-            *_review(store, workspace, customer.id),
-            renamed.reminding(workspace, customer.id, store.clock.now()),
-        ]
+        writes += _review(store, workspace, customer.id)
+        writes.append(renamed.reminding(workspace, customer.id, store.clock.now()))
     return Planned(writes, customer)
 
 

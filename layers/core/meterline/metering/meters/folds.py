@@ -75,6 +75,11 @@ def subtract(whole: State, part: State) -> State:
     return State(*counts, EXACT.subtract(whole.value, part.value), distinct=whole.distinct)
 
 
+def with_pick(counted: State, picked: State) -> State:
+    """The counts of the one, and the value of the other."""
+    return picked._replace(seen=counted.seen, matched=counted.matched, invalid=counted.invalid)
+
+
 def _values(state: State) -> Distinct:
     assert state.distinct or not state.value, "Distinct counts cannot be added without their values"
     return state.distinct or Distinct.of({})

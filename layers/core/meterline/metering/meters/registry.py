@@ -89,7 +89,6 @@ class Registry:
         self.event_type = event_type
         self._stored = EVENT_TYPES.find(store, workspace, event_type)
         self._key = EVENT_TYPES.key(workspace, event_type)
-        self.exists = self._stored is not None
         self.value = self._stored.value if self._stored else EventType()
 
     def unchanged(self) -> Check:

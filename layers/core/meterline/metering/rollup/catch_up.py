@@ -76,11 +76,9 @@ class CatchUp:
     def _build(self) -> None:
         """A price is only given up if there is nothing to build, twice in a row."""
         every = series_of(self._registry, self._accounts)
-        built = dict.fromkeys(
-            Registry(self._store, every[0].workspace, every[0].event_type).value.meters, BUILT
-        )
+        meters = Registry(self._store, self._registry.workspace, self._registry.event_type).value.meters
         heads = (each.head for each in read_snapshots(self._store, every))
-        is_built = all(each.cursors == built for each in heads if each.version)
+        is_built = all(each.cursors == dict.fromkeys(meters, BUILT) for each in heads if each.version)
         self._can_build, self._was_built = not (is_built and self._was_built), is_built
         for series in every:
             build(self._store, series)
@@ -112,11 +110,9 @@ class CatchUp:
         # Only now is it sure that the drafts hold these changes, and none that joined later.
         store.transact([each.unchanged() for each in list(backlogs.values())[:100]])
         heads = store.get_many(each.series.head_key for each in drafts.values())
-        if any(
-            heads.get(each.series.head_key, {}).get("version") != each.head.version
-            for each in drafts.values()
-        ):
-            raise Torn
+        for draft in drafts.values():
+            if heads.get(draft.series.head_key, {}).get("version") != draft.head.version:
+                raise Torn
         for due in reversed(self._due):
             store.check_deadline()
             self._take_back(ledger, due)
@@ -207,11 +203,9 @@ class CatchUp:
             entries = dict(stored.value.entries)
             if not (waiting := entries.pop(name, None)) or waiting.changes != first.left:
                 raise Torn  # another worker has got there first
-            entries |= {name: waiting.model_copy(update={"changes": left})} if left else {}
-            yield (
-                stored.replace(stored.value.model_copy(update={"entries": entries}))
-                if entries
-                else stored.delete()
-            )
+            if left:
+                entries[name] = waiting.model_copy(update={"changes": left})
+            rest = stored.value.model_copy(update={"entries": entries})
+            yield stored.replace(rest) if entries else stored.delete()
         if not left:
             yield Delete(entry_key(self._registry.workspace, name))

@@ -32,9 +32,8 @@ class Draft(Snapshot):
         self._changes: list[tuple[Content | None, Content | None]] = []
         self.meters = meters
         self.layout = LAYOUTS[max(format, self.head.format)]
-        self.is_open = self.appends = self.moves = self.replaces = self.drops_meters = self.needs_backfill = (
-            False
-        )
+        self.is_open = self.appends = self.moves = self.replaces = False
+        self.drops_meters = self.needs_backfill = False
         self.bound = max(self.tail.bound, self.tail.latest)
         if self.head.version and not self.tail.version:  # format 1 does not say when its rows were written
             self.bound = self.store.clock.now() + CLOCK_SKEW
@@ -132,12 +131,10 @@ class Draft(Snapshot):
             for key, name in keys.items():
                 item = found.get(key)
                 self._buckets[name] = Bucket.of(self.series, item) if item else self.new_bucket(*name)
-            coarser = grains[-1]
-            minutes = {
-                each
-                for each in minutes
-                if self._buckets[coarser, coarser.span_at(each).start].fine.holds(each)
-            }
+            minutes = {each for each in minutes if self._bucket_at(grains[-1], each).fine.holds(each)}
+
+    def _bucket_at(self, grain: Grain, instant: int) -> Bucket:
+        return self._buckets[grain, grain.span_at(instant).start]
 
     def new_bucket(self, grain: Grain, start: int) -> Bucket:
         thin = self.layout.packs_rows and grain in (Grain.DAY, Grain.HOUR)
@@ -149,7 +146,7 @@ class Draft(Snapshot):
         """Coarsest first, of those that are loaded."""
         found = []
         for grain in Grain:
-            found.append(bucket := self._buckets[grain, grain.span_at(timestamp).start])
+            found.append(bucket := self._bucket_at(grain, timestamp))
             if not bucket.fine.holds(timestamp):
                 break
         return found
@@ -236,12 +233,10 @@ class Draft(Snapshot):
     def paged_rows(
         self, low: str, high: str, descending: bool = False, expect: int | None = None
     ) -> Iterator[Row]:
-        new = [
-            self.new_rows[place] for place in sorted(self.new_rows, reverse=descending) if low <= place < high
-        ]
-        kept = (
-            row for row in super().paged_rows(low, high, descending, expect) if row.place not in self.new_rows
-        )
+        places = sorted((each for each in self.new_rows if low <= each < high), reverse=descending)
+        new = [self.new_rows[each] for each in places]
+        stored = super().paged_rows(low, high, descending, expect)
+        kept = (row for row in stored if row.place not in self.new_rows)
         return heapq.merge(kept, new, key=lambda row: row.place, reverse=descending)
 
     def stored_at(self, places: Iterable[str]) -> dict[str, Row]:

@@ -7,6 +7,7 @@ missing: so a batch that nobody finished is never forgotten, and a repeat that d
 import json
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import astuple
 
 from meterline.base.clock import HOUR, MINUTE, SECOND
 from meterline.base.errors import Unavailable
@@ -78,19 +79,8 @@ def _note(store: Store, first: Event, lasts: int, todo: Sequence[Change]) -> Non
     # The two ends stand for the rest. A batch that keeps failing is soon cut down to the record at fault.
     if changes := [each for each in todo if each.rows]:
         ends = (each.rows[-1] for each in dict.fromkeys([changes[0], changes[-1]]))
-        note["rows"] = json.dumps(
-            [
-                [
-                    series.workspace,
-                    series.event_type,
-                    series.customer,
-                    row.place,
-                    row.revision,
-                    not row.content,
-                ]
-                for series, row in ends
-            ]
-        )
+        rows = [[*astuple(series), row.place, row.revision, not row.content] for series, row in ends]
+        note["rows"] = json.dumps(rows)
     else:
         note[EXPIRES] = (now + HOUR) // SECOND
     with suppress(Unavailable):  # counting does not depend on it

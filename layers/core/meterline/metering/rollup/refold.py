@@ -11,7 +11,7 @@ from functools import reduce
 from meterline.base.clock import SECOND
 from meterline.base.values.calendar import ALL_TIME, Span
 from meterline.base.values.instants import stamp
-from meterline.metering.meters import EMPTY, Meter, State
+from meterline.metering.meters import EMPTY, Meter, State, folds
 from meterline.metering.rollup.draft import Draft
 from meterline.metering.series import GRAINS, UNBUILT, Grain, Row
 from meterline.metering.series.snapshot import Snapshot
@@ -45,11 +45,8 @@ class Refolder:
                 self._leave_to_backfill(meters)
                 continue
             for meter in meters:
-                counts = tally.states[meter.id]
                 pick = reduce(meter.merge, picks[meter.id], EMPTY)
-                tally.states[meter.id] = pick._replace(
-                    seen=counts.seen, matched=counts.matched, invalid=counts.invalid
-                )
+                tally.states[meter.id] = folds.with_pick(tally.states[meter.id], pick)
 
     def _picks(self, tally: Tally, meters: Sequence[Meter]) -> dict[str, list[State]]:
         draft, picks = self._draft, defaultdict(list)
@@ -61,9 +58,8 @@ class Refolder:
                 if stamp(child.span.start) <= draft.head.cursors[meter.id]:
                     picks[meter.id].append(child.states.get(meter.id, EMPTY))
         if isinstance(tally, Bucket) and tally.thin.length:
-            self._read_untouched(
-                tally, [each for each in meters if (tally.thin, each.id) not in self._untouched]
-            )
+            unread = [each for each in meters if (tally.thin, each.id) not in self._untouched]
+            self._read_untouched(tally, unread)
             touched = filter(None, map(draft.stored, draft.page_of))
             rows = [row for row in touched if tally.thin.holds(row.timestamp)]
             for meter in meters:
@@ -85,11 +81,8 @@ class Refolder:
             if row.place not in draft.page_of:
                 for meter in waiting:
                     found[meter.id] = reduce(meter.merge, self._measured(meter, [row]), found[meter.id])
-                if not (
-                    waiting := [
-                        each for each in waiting if each.operation != "latest" or not found[each.id].ties
-                    ]
-                ):
+                waiting = [each for each in waiting if each.operation != "latest" or not found[each.id].ties]
+                if not waiting:
                     break
         self._untouched |= {(bucket.thin, name): state for name, state in found.items()}
 

@@ -48,10 +48,7 @@ def _writes(draft: Draft, page: Page | None, added: list[Row], now: int, split: 
         else:  # the page stays as it is, and they begin another
             key, rows = pages.key_between(page.rows[-1], added), added
     cut = cut or (list(pages.cut(rows, room)) if split else [(rows, None)])
-    keys = [
-        key,
-        *(pages.key_between(before[-1], after) for (before, _), (after, _) in pairwise(cut)),
-    ]
+    keys = [key] + [pages.key_between(before[-1], after) for (before, _), (after, _) in pairwise(cut)]
     for number, (some, data) in enumerate(cut):
         following = {"next": keys[number + 1]} if number + 1 < len(keys) else {}
         attributes = page_attributes(keys[number], some, data, tombstones_until) | following

@@ -31,11 +31,8 @@ def indexed(
         store.items(Query(Table.USAGE, each, grain.between(span), descending, True), 250)
         for each in partitions
     )
-    return (
-        item
-        for item in heapq.merge(*shards, key=lambda item: item["sk"], reverse=descending)
-        if item["events"]
-    )
+    merged = heapq.merge(*shards, key=lambda item: item["sk"], reverse=descending)
+    return (item for item in merged if item["events"])
 
 
 class Everyone:

@@ -57,13 +57,10 @@ class Levels:
                         picks.add(number)
                 else:
                     state = folds.subtract(state, parts.pop(number))
-            yield (
-                picks.best()._replace(seen=state.seen, matched=state.matched, invalid=state.invalid)
-                if picks
-                else state._replace(distinct=None)
-                if state.distinct
-                else state
-            )
+            if picks:
+                yield folds.with_pick(state, picks.best())
+            else:
+                yield state._replace(distinct=None) if state.distinct else state
 
 
 class _Best(NamedTuple):

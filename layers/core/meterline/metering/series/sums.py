@@ -64,10 +64,8 @@ class Sums:
         }
         if lasting:
             self._lasting |= {each for each in instants if head.first < each <= head.last}
-        parts, clock = (
-            chunks(sorted(set(edges.values()) - self._known.keys()), _AT_ONCE),
-            self._snapshot.store.clock,
-        )
+        parts = chunks(sorted(set(edges.values()) - self._known.keys()), _AT_ONCE)
+        clock = self._snapshot.store.clock
         is_saved, save_at = True, 0
         for some in parts:
             self._add_up(some)

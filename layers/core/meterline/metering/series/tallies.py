@@ -66,11 +66,8 @@ class Tally:
 
     def _read(self, item: Item) -> None:
         self.events, self.first, self.last = item["events"], item["first"], item["last"]
-        self.states, self.version, self.commit = (
-            states_from(item["meters"]),
-            item["version"],
-            item.get("commit", 0),
-        )
+        self.states = states_from(item["meters"])
+        self.version, self.commit = item["version"], item.get("commit", 0)
 
 
 @dataclass(kw_only=True)

@@ -73,10 +73,8 @@ class WideEveryone:
         )
         found = self._slot(series).opened(self._store, months, saved) if is_current else None
         if found and found[0] == len(months):
-            return [
-                *json.loads(self._counted(found[1])),
-                *self._of_tail(tail.rows_in(self._span) if tail else ()),
-            ]
+            paged = json.loads(self._counted(found[1]))
+            return [*paged, *self._of_tail(tail.rows_in(self._span) if tail else ())]
         return despite_moves(self._store, [series], self._span, lambda snapshots: self._folded(*snapshots))
 
     def _folded(self, snapshot: Snapshot) -> Folded:
