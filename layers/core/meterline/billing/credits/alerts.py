@@ -13,7 +13,7 @@ from meterline.base.telemetry import log_failure
 from meterline.base.values.instants import LATEST
 from meterline.base.values.numbers import EXACT, ZERO
 from meterline.base.webhooks.outbox import Message, MessageType, message, posting
-from meterline.billing.credits.burn_down import Outcome, burn_down
+from meterline.billing.credits.burn_down import Outcome, Replay
 from meterline.billing.credits.customer import Credits
 from meterline.billing.credits.schema import shown
 from meterline.billing.credits.standing import Standing
@@ -58,7 +58,7 @@ class Alerts:
         passed = sorted(each for each in standing.drawn if 0 < before.next_look <= each <= standing.now)
         for edge in passed[-_EDGES_LOOKED_AT:]:
             # So may usage just before it, if the look at that was put off.
-            self._judge(standing, edge - 1, burn_down(standing.grants, standing.drawn, edge - 1, edge))
+            self._judge(standing, edge - 1, Replay(standing.grants, standing.drawn).outcome(edge - 1, edge))
             self._judge(standing, edge, standing.at(edge))
         self._judge(standing, None, standing.current)
 
@@ -93,9 +93,7 @@ class Alerts:
             aggregator_ids=tuple(sorted(credits.aggregators)),
             event_types=tuple(credits.event_types),
         )
-        if not (writes or guard != old):
-            return []
-        return [*writes, guarded(credits, guard)]
+        return [*writes, guarded(credits, guard)] if writes or guard != old else []
 
 
 def next_look(announced: Mapping[str, Announced]) -> int:

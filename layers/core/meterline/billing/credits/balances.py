@@ -141,10 +141,8 @@ def topping_up(credits: Credits, product_id: str, fields: schema.TopUp) -> Plann
     )
     if grant.is_void:
         raise Invalid("expires_at", f"must be after the grant takes effect, at {iso(grant.effective_at)}")
-    if (
-        sum(not one.subscription_id for each in credits.balances.values() for one in each.grants)
-        >= MAX_GRANTS
-    ):
+    top_ups = sum(not one.subscription_id for each in credits.balances.values() for one in each.grants)
+    if top_ups >= MAX_GRANTS:
         raise Invalid(
             "credit_count", f"would be one more than the {MAX_GRANTS:,} grants that a customer may have"
         )
@@ -180,15 +178,12 @@ def _saving(credits: Credits, balance: Balance) -> tuple[list[Write], Standing]:
 def drawing(credits: Credits, product_id: str, fields: schema.ManualDraw) -> Planned[schema.Transaction]:
     """Unlike a spend, it may make the balance negative."""
     standing, customer_id = credits.standing(credits.balance(product_id)), credits.customer.id
-    name = (
-        "cdt_" + fingerprint(customer_id, fields.event_id, length=23)
-        if fields.event_id
-        else new_id("cdt", credits.now)
-    )
+    event_id = fields.event_id
+    name = "cdt_" + fingerprint(customer_id, event_id, length=23) if event_id else new_id("cdt", credits.now)
     identity = Identity(credits.workspace, credit_products.DRAWS + product_id, name)
     if (item := credits.store.get(identity.key)) and (first := event_from(item).content):
         return Planned([], transactions.of_draw(customer_id, standing, first))
-    record = {"id": name, "credits": fields.usage_retained, "event_id": fields.event_id}
+    record = {"id": name, "credits": fields.usage_retained, "event_id": event_id}
     sent = SentEvent(
         customer_id=customer_id, event_type=identity.event_type, timestamp=iso(credits.now), record=record
     )

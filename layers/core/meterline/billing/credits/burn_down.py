@@ -28,10 +28,6 @@ class Grant:
     """Of an allowance."""
 
     @property
-    def order(self) -> tuple[int, int, int, bool, str]:
-        return self.priority, self.expires_at, self.effective_at, self.subscription_id is None, self.id
-
-    @property
     def is_void(self) -> bool:
         return self.expires_at <= self.effective_at
 
@@ -49,11 +45,6 @@ class Outcome:
 
 def edges_of(grants: Sequence[Grant]) -> set[int]:
     return {EARLIEST, *[each.effective_at for each in grants], *[each.expires_at for each in grants]}
-
-
-def burn_down(grants: Sequence[Grant], drawn_before: Mapping[int, Decimal], at: int, until: int) -> Outcome:
-    """With the grants as they are at `at`, and the usage before `until`."""
-    return Replay(grants, drawn_before).outcome(at, until)
 
 
 @dataclass
@@ -126,7 +117,7 @@ class Replay:
         self._drawn, self._usable, self._past = drawn_before, _Usable(), Outcome()
 
     def outcome(self, at: int, until: int) -> Outcome:
-        """As `burn_down`, for an `at` that is not before the last."""
+        """With the grants as they are at `at`, and the usage before `until`. `at` may not go back."""
         usable, past, drawn, ahead = self._usable, self._past, self._drawn, self._ahead
         with localcontext(EXACT):
             while ahead and ahead[-1] <= at:
@@ -144,4 +135,4 @@ class Replay:
 
 
 def _order(grant: Grant) -> tuple[int, int, int, bool, str]:
-    return grant.order
+    return grant.priority, grant.expires_at, grant.effective_at, grant.subscription_id is None, grant.id

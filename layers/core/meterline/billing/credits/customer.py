@@ -26,13 +26,13 @@ from meterline.billing.products.repository import PRODUCTS
 from meterline.billing.products.schema import Product
 from meterline.billing.subscriptions.repository import of_customer
 from meterline.billing.subscriptions.stored import SUBSCRIPTIONS
+from meterline.metering.aggregators import Aggregator
 from meterline.metering.aggregators.repository import AGGREGATORS
 from meterline.metering.customers.accounts import Account
 from meterline.metering.customers.repository import CUSTOMERS
 from meterline.metering.rollup.repairs import SEALS, is_sealed
 from meterline.metering.series import Series
 from meterline.metering.series.checked_reads import VERIFIED_FOR, Torn
-from meterline.metering.series.snapshot import Snapshot
 from meterline.metering.series.sums import sums_key
 from meterline.metering.series.whole_reads import check_whole, read_snapshots
 
@@ -64,19 +64,14 @@ class Credits:
         if not (account.registered and (customer := CUSTOMERS.find(store, workspace, account.id))):
             raise NotFound(f"There is no customer with the id or external id {quoted(account.id)}")
         self.customer, self.is_sealed = customer.value, is_sealed(store) is not False
-        wallet, guard = (
-            found.get(wallet_key(workspace, account.id)),
-            found.get(guard_key(workspace, account.id)),
-        )
+        wallet = found.get(wallet_key(workspace, account.id))
+        guard = found.get(guard_key(workspace, account.id))
         self.wallet = WALLETS.parse(wallet).value if wallet else Wallet()
         self.guard = GUARDS.parse(guard).value if guard else Guard()
-        self.wallet_version, self.guard_version = (
-            each["version"] if each else None for each in (wallet, guard)
-        )
+        self.wallet_version = wallet["version"] if wallet else None
+        self.guard_version = guard["version"] if guard else None
         # Half of a transaction, unless it is old: then a restore has left them so.
-        recent = (
-            self.wallet.written_at + VERIFIED_FOR > self.now or self.guard.wallet_at + VERIFIED_FOR > self.now
-        )
+        recent = max(self.wallet.written_at, self.guard.wallet_at) + VERIFIED_FOR > self.now
         if self.guard.wallet_at != self.wallet.written_at and recent:
             raise Torn
         store.read_ahead(self._likely_keys())
@@ -93,14 +88,8 @@ class Credits:
                 self._allowances[allowances.product_id].append(allowances)
         self.products: dict[str, Product] = {}
         self.balances = self._balances()
-        self.aggregators = {
-            name: each.value
-            for name, each in AGGREGATORS.find_many(
-                store, workspace, (name for product in self.products.values() for name in product.drawing)
-            ).items()
-        }
-        self._snapshots: dict[Series, Snapshot] = {}
-        self._read_usage(self.event_types)
+        self.aggregators: dict[str, Aggregator] = {}
+        self._read_usage(self.products.values())
 
     @property
     def zone(self) -> str:
@@ -121,9 +110,7 @@ class Credits:
 
     def add_product(self, product: Product) -> None:
         self.products[product.id] = product
-        found = AGGREGATORS.find_many(self.store, self.workspace, product.drawing)
-        self.aggregators |= {name: each.value for name, each in found.items()}
-        self._read_usage(self.event_types)
+        self._read_usage([product])
 
     def grants_of(self, balance: Balance) -> Grants:
         live = {each.id for each in self.subscriptions}
@@ -172,8 +159,11 @@ class Credits:
             balances.setdefault(name, new_balance(self.products[name], None, created_at))
         return balances
 
-    def _read_usage(self, event_types: Iterable[str]) -> None:
-        event_types, last = list(event_types), self.guard.last_spend
+    def _read_usage(self, added: Iterable[Product]) -> None:
+        names = (name for product in added for name in product.drawing)
+        found = AGGREGATORS.find_many(self.store, self.workspace, names)
+        self.aggregators |= {name: each.value for name, each in found.items()}
+        event_types, last = self.event_types, self.guard.last_spend
         self._snapshots = {each.series: each for each in read_snapshots(self.store, self.series(event_types))}
         for event_type in event_types:
             check_whole([self._snapshots[each] for each in self.series([event_type])])

@@ -49,40 +49,32 @@ class Draws:
     def __init__(self, terms: Sequence[Term], snapshots: Iterable[Snapshot], saved_as: str | None) -> None:
         self.terms = terms
         meters: dict[str, dict[str, Meter]] = defaultdict(dict)
-        for term in terms:
+        for term in sorted(terms, key=lambda each: each.meter.id):
             meters[term.event_type][term.meter.id] = term.meter
-        self._numbers = {
-            name: {id: at for at, id in enumerate(sorted(some))} for name, some in meters.items()
-        }
+        self._numbers = {name: {id: at for at, id in enumerate(some)} for name, some in meters.items()}
         self.snapshots = [each for each in snapshots if each.series.event_type in meters]
-        self._sums = [
-            (
-                each.series.event_type,
-                Sums(
-                    each,
-                    [meter for _, meter in sorted(meters[each.series.event_type].items())],
-                    sums_key(each.series, saved_as) if saved_as else None,
-                ),
-            )
-            for each in self.snapshots
-            if each.head.events
-        ]
+        self._sums: list[tuple[str, Sums]] = []
+        for each in self.snapshots:
+            if each.head.events:
+                event_type = each.series.event_type
+                key = sums_key(each.series, saved_as) if saved_as else None
+                self._sums.append((event_type, Sums(each, list(meters[event_type].values()), key)))
+
+    @property
+    def tail_times(self) -> list[int]:
+        return [row.timestamp for each in self.snapshots for row in each.tail.rows]
 
     @property
     def first_at(self) -> int:
         """No event is dated before this."""
-        paged = (each.head.first for each in self.snapshots if each.head.events)
-        return min(
-            (*paged, *(row.timestamp for each in self.snapshots for row in each.tail.rows)), default=LATEST
-        )
+        paged = [each.head.first for each in self.snapshots if each.head.events]
+        return min(paged + self.tail_times, default=LATEST)
 
     @property
     def last_at(self) -> int:
         """Nor after this."""
-        paged = (each.head.last for each in self.snapshots)
-        return max(
-            (*paged, *(row.timestamp for each in self.snapshots for row in each.tail.rows)), default=EARLIEST
-        )
+        paged = [each.head.last for each in self.snapshots]
+        return max(paged + self.tail_times, default=EARLIEST)
 
     def of(self, event_type: str, content: Content | None) -> Decimal | None:
         """What one event draws. None if the balance is not for it."""

@@ -1,7 +1,8 @@
 """All the grants of one balance. Allowances are worked out only for the time that is asked for. Pure."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 
 from meterline.base.clock import DAY
 from meterline.base.values.instants import EARLIEST, LATEST
@@ -49,12 +50,8 @@ class Grants:
         return since
 
     def find(self, grant_id: str, until: int) -> Grant | None:
-        def every() -> Iterator[Grant]:
-            yield from self.stored
-            for each in self.allowances:
-                yield from each.grants(0, each.begun_by(until) + 1)
-
-        return next((each for each in every() if each.id == grant_id), None)
+        allowances = (one for each in self.allowances for one in each.grants(0, each.begun_by(until) + 1))
+        return next((each for each in chain(self.stored, allowances) if each.id == grant_id), None)
 
 
 def _left_out(allowances: Allowances, since: int) -> int:

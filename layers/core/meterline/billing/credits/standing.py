@@ -8,7 +8,7 @@ from decimal import Decimal
 from functools import cached_property
 
 from meterline.base.values.instants import LATEST
-from meterline.billing.credits.burn_down import Grant, Outcome, Replay, burn_down, edges_of
+from meterline.billing.credits.burn_down import Grant, Outcome, Replay, edges_of
 from meterline.billing.credits.draws import Draws, Unsaved
 from meterline.billing.credits.grants import Grants
 from meterline.billing.credits.stored import Balance
@@ -61,7 +61,7 @@ class Standing:
             drawn = dict.fromkeys([instant, *edges_of(grants)], Decimal(0))
         else:
             grants, drawn = self.grants, self.drawn | self.draws.before([instant], self.unsaved)
-        return burn_down(grants, drawn, min(instant, LATEST - 1), instant)
+        return Replay(grants, drawn).outcome(min(instant, LATEST - 1), instant)
 
     def owes_more_than(self, other: "Standing") -> bool:
         """Now, or at any time to come."""

@@ -123,15 +123,8 @@ def _of_grants(standing: Standing) -> Iterator[_Entry]:
 def _days(standing: Standing) -> Iterator[_Entry]:
     """In UTC, each at the time of its last event."""
     metered = Draws(standing.draws.terms[1:], standing.draws.snapshots, None)
-    instants = (
-        instant
-        for each in metered.snapshots
-        for instant in (
-            *(day.last for day in each.buckets(Grain.DAY, ALL_TIME)),
-            *(row.timestamp for row in each.tail.rows),
-        )
-    )
-    last = {Grain.DAY.span_at(each): each for each in sorted(instants)}
+    paged = [day.last for each in metered.snapshots for day in each.buckets(Grain.DAY, ALL_TIME)]
+    last = {Grain.DAY.span_at(each): each for each in sorted(paged + metered.tail_times)}
     drawn = metered.before({edge for day in last for edge in day})
     for day, instant in last.items():
         if credits := EXACT.subtract(drawn[day.end], drawn[day.start]):
