@@ -23,10 +23,7 @@ def line_events(store: Store, workspace: str, subscription_id: str, query: LineQ
     """As they are now, newest first, without those that another subscription bills."""
     subscription = SUBSCRIPTIONS.get(store, workspace, subscription_id).value
     customer = CUSTOMERS.get(store, workspace, subscription.customer_id).value
-    pieces = (
-        each for each in subscription.pieces_at(query.period_start) if each.span.holds(query.period_start)
-    )
-    if not (piece := next((each for each in pieces if each.item.product_id == query.product_id), None)):
+    if not (piece := subscription.piece_from(query.product_id, query.period_start)):
         raise NotFound("The subscription does not bill this product at that time")
     billable = Contract.load(store, workspace, customer).billable(subscription, piece)
     if not (aggregator := billable.aggregator):

@@ -85,12 +85,12 @@ class Subscription(Model):
 
     def pieces_at(self, instant: int) -> list[Piece]:
         """All pieces of the periods that hold an instant."""
-        return list(self.cycle.pieces_at(self.items, instant))
+        return [piece for item in self.items if (piece := self.cycle.piece_at(item, instant))]
 
     def piece_from(self, product_id: str, start: int) -> Piece | None:
-        """A closed piece as it stands now. Only a cancellation can have cut it since."""
+        """The piece that holds `start`. If it is closed, only a cancellation can have cut it since."""
         items = (each for each in self.items if each.product_id == product_id and each.cover.holds(start))
-        return next(self.cycle.pieces_at(tuple(items), start), None)
+        return next(filter(None, (self.cycle.piece_at(each, start) for each in items)), None)
 
     @cached_property
     def next_to_close(self) -> list[Piece]:

@@ -5,7 +5,6 @@ overlap, so within a subscription each instant of usage is billed at most once. 
 takes it from here.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -82,9 +81,6 @@ class Cycle:
     def weight(self, span: Span, period: Span) -> Fraction:
         in_full = span.end == self.life.end and not self.pro_rata
         return Fraction((period.end if in_full else span.end) - span.start, period.length)
-
-    def pieces_at(self, items: tuple[SubscriptionItem, ...], instant: int) -> Iterator[Piece]:
-        return filter(None, (self.piece_at(item, instant) for item in items))
 
     def first_open_piece(self, item: SubscriptionItem) -> Piece | None:
         instant = max(item.since, item.closed_until)
