@@ -30,11 +30,8 @@ PRODUCTS = Documents("product", Product, often_read=True)
 
 
 def listed(store: Store, workspace: str, query: ProductsQuery) -> Listing[Product]:
-    found = (
-        product
-        for product in (stored.value for stored in PRODUCTS.all(store, workspace))
-        if query.has_status(product.status, "active") and query.admits(product)
-    )
+    products = (stored.value for stored in PRODUCTS.all(store, workspace))
+    found = (each for each in products if query.has_status(each.status, "active") and query.admits(each))
     return page_of(found, query, lambda each: each)
 
 

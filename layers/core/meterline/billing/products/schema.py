@@ -185,11 +185,8 @@ class Product(ProductFields):
     @property
     def drawing(self) -> list[str]:
         """The aggregators that draw credits, or have."""
-        weights = (
-            *(each.credit_aggregators for each in self.past_credit_aggregators),
-            self.credit_aggregators,
-        )
-        return list(dict.fromkeys(each.aggregator_id for some in weights for each in some))
+        past = (one for each in self.past_credit_aggregators for one in each.credit_aggregators)
+        return list(dict.fromkeys(each.aggregator_id for each in (*past, *self.credit_aggregators)))
 
     @property
     def offers(self) -> list["Offer"]:

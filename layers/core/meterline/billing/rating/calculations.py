@@ -59,12 +59,8 @@ class QuoteQuery(Model):
             if self.product_id in (None, each.product_id)
             and self.subscription_id in (None, each.subscription_id)
         ]
-        reason = (
-            None
-            if result
-            else quote.reason or "No price of that product or subscription applies to the event"
-        )
-        return Quote(id=quote.id, result=result, reason=reason)
+        reason = quote.reason or "No price of that product or subscription applies to the event"
+        return Quote(id=quote.id, result=result, reason=None if result else reason)
 
 
 class EventFacts(Model):

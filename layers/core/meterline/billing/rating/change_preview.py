@@ -77,12 +77,8 @@ def _first_difference(old: Subscription, new: Subscription) -> int:
 
 def _pieces(subscription: Subscription, since: int, until: int) -> Iterator[Piece]:
     for item in subscription.items:
-        instant = max(since, item.since, subscription.start)
-        while (
-            instant <= until
-            and instant < item.until
-            and (piece := subscription.cycle.piece_at(item, instant))
-        ):
+        instant, last = max(since, item.since, subscription.start), min(until, item.until - 1)
+        while instant <= last and (piece := subscription.cycle.piece_at(item, instant)):
             yield piece
             instant = piece.span.end
 

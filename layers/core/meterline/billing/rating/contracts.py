@@ -5,7 +5,7 @@ subscriptions to a product share goes to the one that was created first.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from fractions import Fraction
 from itertools import pairwise
 from typing import NamedTuple
@@ -65,9 +65,9 @@ class Contract:
     subscriptions: list[Subscription]
     """In the order of their creation."""
     aggregators: dict[str, Aggregator]
-    stored_claims: Stored[Claims] | None = None
-    on_names: dict[str, Claims] = field(default_factory=dict)
-    _covers: dict[str, list[tuple[str, Span]]] = field(default_factory=dict)
+    stored_claims: Stored[Claims] | None
+    on_names: dict[str, Claims]
+    _covers: dict[str, list[tuple[str, Span]]]
 
     @classmethod
     def load(
@@ -84,13 +84,11 @@ class Contract:
         }
         claims = CLAIMS.find(store, workspace, customer.id)
         on_names = claims_on_names(store, workspace, customer.account.names)
-        contract = cls(customer, subscriptions, aggregators, claims, on_names)
+        covers: dict[str, list[tuple[str, Span]]] = {}
         for each in subscriptions:
             for item in each.items:
-                contract._covers.setdefault(item.product_id, []).append(
-                    (each.id, item.cover.within(each.cycle.life))
-                )
-        return contract
+                covers.setdefault(item.product_id, []).append((each.id, item.cover.within(each.cycle.life)))
+        return cls(customer, subscriptions, aggregators, claims, on_names, covers)
 
     @property
     def claims(self) -> Claims:

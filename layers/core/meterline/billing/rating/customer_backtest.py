@@ -100,15 +100,9 @@ class CustomerBacktest:
         candidate.check("")
         plans = [Plan(rates=(Rate(prices=_FREE),)), candidate, *filter(None, [today])]
         parts = list(self._parts(grid, subscription.start if subscription else EARLIEST))
-        billables = [
-            Billable(
-                Piece(item.model_copy(update={"plan": plan}), span, span.end, weight),
-                self.aggregator,
-                (span,),
-            )
-            for plan in plans
-            for span, weight, _ in parts
-        ]
+        items = [item.model_copy(update={"plan": plan}) for plan in plans]
+        pieces = (Piece(each, span, span.end, weight) for each in items for span, weight, _ in parts)
+        billables = [Billable(each, self.aggregator, (each.span,)) for each in pieces]
         bills = iter(Rater(self.store, self.workspace, account.names, _totals).bills(billables))
         signed = [[(sign, next(bills)) for _, _, sign in parts] for _ in plans]
         quantity = (
@@ -150,10 +144,8 @@ class CustomerBacktest:
 
         In a period that the range cuts, fees and seats go by time. Usage costs what it adds to the period.
         """
-        whole, metered = (
-            Span(self.request.start_date, self.request.end_date),
-            self.aggregator and self.aggregator.type == "metered",
-        )
+        whole = Span(self.request.start_date, self.request.end_date)
+        metered = self.aggregator and self.aggregator.type == "metered"
         instant = whole.start
         for _ in range(MAX_PERIODS + 1):
             uncut = grid.period_at(instant)

@@ -35,6 +35,7 @@ from meterline.metering.series.totals import StillBuilding
 from meterline.metering.series.wide import StillFolding
 
 NO_MATCH = "No priced aggregator or price group matches the event"
+OVERTAKEN = "A later version of the event was counted first"
 NOT_BUILT = "The event is counted, but has no price: its aggregator was still being built over past events"
 TOO_WIDE = f"The event is counted, but has no price: its period has over {MAX_VALUES:,} distinct values"
 FAILED = "The event is counted, but its price could not be worked out; the cause is in the function's log"
@@ -189,16 +190,9 @@ class EventPricer:
                 for each, old in zip(affected, before, strict=True)
                 for one in each.results(old, each.bill(ledger, change, now), tax)
             ]
-            reason = None
             if not result:
-                reason = (
-                    self._why_not(ledger, content)
-                    if touched
-                    else "A later version of the event was counted first"
-                )
-            return Quote(
-                id=calculation_id(change.event.identity, change.event.revision), result=result, reason=reason
-            )
+                return _without_price(change.event, self._why_not(ledger, content) if touched else OVERTAKEN)
+            return Quote(id=calculation_id(change.event.identity, change.event.revision), result=result)
 
         return finish
 

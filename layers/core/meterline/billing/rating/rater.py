@@ -119,13 +119,8 @@ class Rater:
             together[each.aggregator.entity if each.aggregator else None, each.is_seats].append(index)
         bills: dict[int, Bill] = {}
         for (event_type, seats), indexes in together.items():
-            bills.update(
-                zip(
-                    indexes,
-                    self._of_one_kind(event_type, seats, [billables[each] for each in indexes]),
-                    strict=True,
-                )
-            )
+            found = self._of_one_kind(event_type, seats, [billables[each] for each in indexes])
+            bills.update(zip(indexes, found, strict=True))
         return [bills[index] for index in range(len(billables))]
 
     def series(self, event_type: str) -> list[Series]:

@@ -166,9 +166,7 @@ class Look:
         statements = [each for each, _ in filed]
         lines = [line for each in statements for line in each.lines]
         edges = [parse(edge) for line in lines for edge in (line.period_start, line.period_end)] or [0]
-        definitions = repository.definitions_named(
-            self.rater.store, self.rater.workspace, {name for _, name in filed}
-        )
+        definitions = repository.definitions_of(self.rater.store, self.rater.workspace, filed)
         aggregators = (one for each in definitions.values() for one in each.aggregators.values())
         return Block(
             first=statements[0].id,

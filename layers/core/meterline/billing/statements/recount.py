@@ -132,7 +132,7 @@ def periods_of(
     wanted: Callable[[str], bool],
 ) -> list[ClosedPeriod]:
     """Those that are wanted. The statements are oldest first, and include all that adjust these."""
-    definitions = repository.definitions_named(rater.store, rater.workspace, {name for _, name in filed})
+    definitions = repository.definitions_of(rater.store, rater.workspace, filed)
     periods: dict[str, ClosedPeriod] = {}
     for statement, name in filed:
         if statement.lines and wanted(statement.id):

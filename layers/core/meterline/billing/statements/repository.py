@@ -94,7 +94,8 @@ def closed_since(
     return ((STATEMENTS.parse(item).value, item["definitions"]) for item in store.items(query, expect))
 
 
-def definitions_named(store: Store, workspace: str, names: set[str]) -> dict[str, Definitions]:
+def definitions_of(store: Store, workspace: str, filed: Sequence[Filed]) -> dict[str, Definitions]:
+    names = {name for _, name in filed}
     return {name: each.value for name, each in _DEFINITIONS.find_many(store, workspace, names).items()}
 
 
