@@ -9,8 +9,8 @@ from meterline.audit import Audit, Finding
 from meterline.audit.run import run
 from meterline.base.clock import SECOND
 from meterline.base.storage import Table
-from meterline.base.webhooks.requeue import requeue_overdue
 from meterline_cli.output import counted, printable, progress_bar
+from meterline_cli.requeue import requeue_overdue
 from meterline_cli.targets import Data, Endpoint, Stack, open_target
 
 _LISTED = 50

@@ -9,8 +9,9 @@ from typing import IO, Annotated, Any, Literal
 import typer
 
 from meterline.base.values import exact_json
-from meterline.base.values.cells import cell_for, identifier_cell_for
+from meterline.base.values.cells import cell_for
 from meterline_cli.dates import End, Start, Timezone, date_range, iso_or_none
+from meterline_cli.files.cells import identifier_cell_for
 from meterline_cli.files.rows import RECORD_PREFIX
 from meterline_cli.output import DataWriter, counted, data_output, note, progress_bar
 from meterline_cli.remote import DEFAULT_URL, Remote, Url

@@ -11,10 +11,10 @@ from meterline.base.auth import workspaces
 from meterline.base.errors import Conflict
 from meterline.base.storage import ABSENT, ConditionFailed, Item, Key, Put, Store, Table, partition
 from meterline.base.storage.dynamodb import DynamoStore
-from meterline.base.webhooks.requeue import requeue_pending
 from meterline.metering.rollup.repairs import break_seal
 from meterline_cli.deployment import Deployment
 from meterline_cli.output import printable, progress_bar
+from meterline_cli.requeue import requeue_pending
 
 _BEGUN = Key(Table.CONTROL, partition("restore"), "begun")
 

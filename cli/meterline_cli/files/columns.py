@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 from meterline.base.errors import Invalid, Refused, quoted
 from meterline.base.values.amounts import Amount, amount_in, in_ascii_digits, is_blank_amount
-from meterline.base.values.cells import BOOLEANS, MISSING, MISSING_NUMBER, array_in, unescaped
+from meterline.base.values.cells import BOOLEANS, MISSING, MISSING_NUMBER, array_in
 from meterline.base.values.fields import Scalar
 from meterline.base.values.numbers import MAX_DIGITS, numeric
+from meterline_cli.files.cells import unescaped
 from meterline_cli.files.options import DecimalMark
 from meterline_cli.files.spelling import WHOLE, Spelling, is_unsummed_number, number_in, spelling_of
 

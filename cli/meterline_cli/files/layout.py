@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from meterline.base.errors import Refused, quoted
-from meterline.base.values.cells import unescaped_identifier
+from meterline_cli.files.cells import unescaped_identifier
 from meterline_cli.files.options import Options, names_in
 from meterline_cli.files.rows import RECORD_PREFIX, Rows, folded
 

@@ -4,9 +4,9 @@ import re
 from typing import Any
 
 from meterline.base.errors import Invalid, Refused, quoted
-from meterline.base.values.cells import identifier_in
 from meterline.base.values.instants import iso
 from meterline.metering.events.schema import record_id
+from meterline_cli.files.cells import identifier_in
 from meterline_cli.files.checks import FileEvent
 from meterline_cli.files.columns import Column
 from meterline_cli.files.ids import MadeIds, joined_id

@@ -31,7 +31,7 @@ def array_in(text: str) -> Scalar | list[Scalar]:
         return None
 
 
-def _identifier_needs_mark(text: str) -> bool:
+def identifier_needs_mark(text: str) -> bool:
     """This rule cannot change: an id that lost or kept its apostrophe would be another event's."""
     text = text.lstrip("'")
     return (
@@ -43,38 +43,15 @@ def _identifier_needs_mark(text: str) -> bool:
     )
 
 
-def _needs_mark(text: str) -> bool:
+def needs_mark(text: str) -> bool:
     text = text.lstrip("'")
-    return _identifier_needs_mark(text) or amount_in(text) is not None or is_blank_amount(text)
-
-
-def unescaped(cell: str) -> str | None:
-    """The text of a property's cell that is marked as text, or None if it is not."""
-    return cell[1:] if cell.startswith("'") and _needs_mark(cell) else None
+    return identifier_needs_mark(text) or amount_in(text) is not None or is_blank_amount(text)
 
 
 def cell_for(value: object) -> str:
     """Never a formula in a spreadsheet, and read back by the import as the same value."""
     if isinstance(value, str):
-        return f"'{value}" if _needs_mark(value) else value
+        return f"'{value}" if needs_mark(value) else value
     if isinstance(value, Decimal):
         return plain(value)
     return "" if value is None else exact_json.dumps(value)
-
-
-def unescaped_identifier(cell: str) -> str | None:
-    """As `unescaped`, for an id, a customer, an event type or a property's name."""
-    return cell[1:] if cell.startswith("'") and _identifier_needs_mark(cell) else None
-
-
-def identifier_in(cell: str) -> str | None:
-    """An identifier is never read as a number. None if it is missing."""
-    if (marked := unescaped_identifier(cell)) is not None:
-        return marked
-    return None if cell.strip().lower() in MISSING else cell.strip()
-
-
-def identifier_cell_for(value: object) -> str:
-    if isinstance(value, str) and not _identifier_needs_mark(value):
-        return value
-    return cell_for(value)
