@@ -12,8 +12,8 @@ from benchmarks.rig import Rig
 from benchmarks.speed import seconds
 from meterline.base.auth import workspaces
 from meterline.base.clock import DAY, HOUR, Clock, SystemClock
+from meterline.base.storage import chunks
 from meterline.base.storage.dynamodb import THREADS
-from meterline.base.storage.store import chunks
 from meterline.base.values.instants import iso, parse
 from meterline.billing.prices.periods import Grid, Interval
 from meterline_cli.local.engines import sqlite_engine

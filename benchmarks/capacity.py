@@ -7,8 +7,8 @@ from typing import Any
 from benchmarks import Figure
 from benchmarks.rig import Rig, generated
 from benchmarks.units import CountingClient, Units
+from meterline.base.storage import chunks
 from meterline.base.storage.dynamodb import DynamoStore
-from meterline.base.storage.store import chunks
 from tests.support.emulator import Ministack
 from tests.support.public_data import FOLDER, azure_trace
 

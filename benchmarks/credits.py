@@ -15,7 +15,7 @@ from benchmarks.rig import Rig, generated
 from benchmarks.speed import seconds
 from benchmarks.units import CountingStore
 from meterline.base.clock import DAY, HOUR, MILLISECOND, SECOND
-from meterline.base.storage.store import chunks
+from meterline.base.storage import chunks
 from meterline.base.values.instants import iso, parse
 from meterline_cli.local.engines import folder_engine, sqlite_engine
 from tests.support.client import event

@@ -19,8 +19,8 @@ from benchmarks.rig import Rig
 from benchmarks.scale import peak_mb
 from meterline.base.auth import workspaces
 from meterline.base.clock import DAY, HOUR, SECOND, SystemClock
+from meterline.base.storage import chunks
 from meterline.base.storage.dynamodb import THREADS
-from meterline.base.storage.store import chunks
 from meterline.base.values.instants import iso
 from meterline.metering.meters.expression_syntax import MAX_LENGTH
 from meterline.metering.meters.groups import MAX_VALUES

@@ -9,7 +9,7 @@ from benchmarks import Figure
 from benchmarks.rig import Rig, generated
 from benchmarks.speed import seconds
 from meterline.base.clock import SystemClock
-from meterline.base.storage.store import chunks
+from meterline.base.storage import chunks
 from meterline_cli.local.engines import folder_engine, sqlite_engine
 from tests.support.processes import Server, meterline, signed_in
 from tests.support.proxy import Proxy

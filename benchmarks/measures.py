@@ -20,8 +20,7 @@ from benchmarks.scale import peak_mb
 from benchmarks.speed import seconds
 from benchmarks.traffic import LIVE, Sent
 from meterline.base.clock import DAY, SECOND, SystemClock
-from meterline.base.storage import Table
-from meterline.base.storage.store import chunks
+from meterline.base.storage import Table, chunks
 from meterline.base.values.instants import iso, parse
 from meterline.metering.events import event_from
 from meterline_cli.local.engines import folder_engine, sqlite_engine

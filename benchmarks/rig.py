@@ -5,8 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from meterline.base.clock import SystemClock
-from meterline.base.storage import Table
-from meterline.base.storage.store import chunks
+from meterline.base.storage import Table, chunks
 from meterline.base.values import exact_json
 from meterline_cli.local.engines import Engine, dynamodb_engine
 from meterline_cli.local.gateway import HttpRequest

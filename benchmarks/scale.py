@@ -13,8 +13,7 @@ from benchmarks import Figure
 from benchmarks.rig import Rig, generated
 from benchmarks.speed import seconds
 from meterline.base.clock import SystemClock
-from meterline.base.storage import Table
-from meterline.base.storage.store import chunks
+from meterline.base.storage import Table, chunks
 from meterline.base.values.instants import parse
 from meterline.metering.events import event_from
 from meterline_cli.local.engines import folder_engine

@@ -13,7 +13,7 @@ from benchmarks import Figure
 from benchmarks.rig import Rig
 from meterline.base.auth import workspaces
 from meterline.base.clock import SECOND
-from meterline.base.storage.store import chunks
+from meterline.base.storage import chunks
 from meterline.base.values.instants import iso
 from meterline_cli.local.engines import sqlite_engine
 from tests.support.client import event, tiers

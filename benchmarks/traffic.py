@@ -11,7 +11,7 @@ from typing import Any
 
 from benchmarks.rig import Rig
 from meterline.base.clock import MILLISECOND, MINUTE, SECOND
-from meterline.base.storage.store import chunks
+from meterline.base.storage import chunks
 from meterline.base.values.instants import iso
 
 SHARDS = 4

@@ -13,19 +13,20 @@ from typing import Any
 from meterline.base.storage import (
     INDEX,
     Check,
+    ConditionFailed,
     Delete,
     Item,
     Key,
+    Page,
     Put,
     Query,
     Store,
     Table,
     Update,
     Write,
+    size_of,
     wire,
 )
-from meterline.base.storage.items import size_of
-from meterline.base.storage.store import ConditionFailed, Page
 
 _Name = tuple[str, str, str]
 

@@ -12,7 +12,7 @@ from meterline.base.auth import ANY_SCOPE
 from meterline.base.http.api import Api, Route
 from meterline.base.http.filters import Filters
 from meterline.base.http.replies import CsvPage, Encoded, ErrorReply, Reply
-from meterline.base.storage.documents import Planned
+from meterline.base.storage import Planned
 from meterline.base.values.changes import Changes
 from meterline.base.webhooks.outbox import MessageType
 from meterline.billing.credits.schema import BalanceSummary

@@ -7,8 +7,7 @@ due time, and a second ticket for it sends nothing twice.
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 
-from meterline.base.storage import Item, Store, Table, partition
-from meterline.base.storage.store import chunks
+from meterline.base.storage import Item, Store, Table, chunks, partition
 from meterline.base.telemetry import log_failure
 from meterline.base.values.ids import new_id
 from meterline.base.webhooks import outbox

@@ -3,7 +3,7 @@
 from meterline.base.auth import Scope
 from meterline.base.http.api import Api, Request
 from meterline.base.http.lists import Listing, page_of
-from meterline.base.storage.documents import Planned
+from meterline.base.storage import Planned
 from meterline.base.values.changes import Changes
 from meterline.billing.subscriptions.unused_meters import making_room
 from meterline.metering.aggregators import AggregatorFields, AggregatorReply, AggregatorsQuery, repository

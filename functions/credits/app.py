@@ -6,7 +6,7 @@ from typing import TypeVar, TypeVarTuple
 from meterline.base.auth import Scope
 from meterline.base.http.api import Api, Request
 from meterline.base.http.lists import Listing
-from meterline.base.storage.documents import Planned
+from meterline.base.storage import Planned
 from meterline.base.values.changes import Changes
 from meterline.billing.credits import balances, schema, transactions
 from meterline.billing.credits.customer import Credits

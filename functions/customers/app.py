@@ -3,7 +3,7 @@
 from meterline.base.auth import Scope
 from meterline.base.http.api import Api, Request
 from meterline.base.http.lists import Listing
-from meterline.base.storage.documents import Planned
+from meterline.base.storage import Planned
 from meterline.base.values.changes import Changes
 from meterline.billing.subscriptions.due import CREDITS
 from meterline.metering.customers import lists as customer_lists

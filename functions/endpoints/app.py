@@ -2,7 +2,7 @@
 
 from meterline.base.auth import Scope
 from meterline.base.http.api import Api, Request
-from meterline.base.storage.documents import Planned
+from meterline.base.storage import Planned
 from meterline.base.values.changes import Changes
 from meterline.base.webhooks import endpoints, message_lists, messages
 from meterline.base.webhooks.endpoints import ENDPOINTS, Endpoint, EndpointFields, EndpointReply

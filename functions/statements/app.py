@@ -3,7 +3,7 @@
 from meterline.base.auth import Scope
 from meterline.base.http.api import Api, Request
 from meterline.base.http.replies import CsvPage
-from meterline.base.storage.documents import Planned
+from meterline.base.storage import Planned
 from meterline.billing.statements import pushes, repository
 from meterline.billing.statements.closing import close_now
 from meterline.billing.statements.export import csv_page

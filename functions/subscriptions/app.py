@@ -6,7 +6,7 @@ from meterline.base.auth import Scope
 from meterline.base.errors import Unavailable
 from meterline.base.http.api import Api, Request
 from meterline.base.http.lists import Listing
-from meterline.base.storage.documents import Planned, commit
+from meterline.base.storage import Planned, commit
 from meterline.base.values.changes import Changes
 from meterline.billing.credits.subscriptions import keep_allowances, within_limits
 from meterline.billing.rating.claims import passing_to_names

@@ -1,6 +1,6 @@
 import pytest
 
-from meterline.base.storage.documents import commit
+from meterline.base.storage import commit
 from meterline.billing.subscriptions import repository as subscriptions
 from meterline.billing.subscriptions.schema import SubscriptionFields
 from tests.support.client import event, group, tiers, where

@@ -6,7 +6,7 @@ import pytest
 
 from meterline.base.auth import Scope, keys, workspaces
 from meterline.base.clock import SystemClock
-from meterline.base.storage.documents import commit
+from meterline.base.storage import commit
 from meterline.metering.customers import repository as customers
 from meterline_cli.local.engines import dynamodb_engine
 from meterline_cli.local.template import ROOT, template

@@ -2,7 +2,7 @@ from decimal import Decimal
 
 import pytest
 
-from meterline.base.storage.store import chunks
+from meterline.base.storage import chunks
 from meterline.metering.meters.groups import MAX_GROUPS
 from tests.support.client import EVER, event, group, tiers, where
 

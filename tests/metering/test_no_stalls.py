@@ -5,7 +5,7 @@ from contextlib import contextmanager
 import pytest
 
 from meterline.base.clock import SECOND
-from meterline.base.storage.store import chunks
+from meterline.base.storage import chunks
 from meterline.base.values import elements
 from tests.support.audits import audit
 from tests.support.client import EVER, amounts, event, group, tiers, where

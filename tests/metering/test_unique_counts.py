@@ -5,8 +5,7 @@ from decimal import Decimal
 import pytest
 
 from meterline.base.clock import SECOND
-from meterline.base.storage import EXPIRES, Delete, Key, Table
-from meterline.base.storage.store import chunks
+from meterline.base.storage import EXPIRES, Delete, Key, Table, chunks
 from meterline.metering.meters import groups
 from meterline.metering.series import Series, kept_folds
 from meterline.metering.series.tallies import Bucket

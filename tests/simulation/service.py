@@ -14,8 +14,8 @@ from botocore.awsrequest import AWSResponse
 from botocore.config import Config
 from botocore.exceptions import EndpointConnectionError, ReadTimeoutError
 
-from meterline.base.storage import INDEX, MAX_TRANSACTION_ITEMS, Table, dynamodb, wire
-from meterline.base.storage.items import MAX_ITEM_BYTES, size_of
+from meterline.base.storage import INDEX, MAX_TRANSACTION_ITEMS, Table, dynamodb, size_of, wire
+from meterline.base.storage.items import MAX_ITEM_BYTES
 from tests.simulation import expressions
 from tests.simulation.scheduler import Process
 from tests.simulation.tables import StoredTable

@@ -4,8 +4,7 @@ import threading
 import time
 from collections import Counter
 
-from meterline.base.storage import Put
-from meterline.base.storage.items import size_of
+from meterline.base.storage import Put, size_of
 from meterline_cli.local.engines import sqlite_engine
 from tests.support.inprocess import FakeClock, Harness, HookedStore
 

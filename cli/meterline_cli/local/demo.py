@@ -8,8 +8,7 @@ from typing import Any, TypeVar
 from meterline.base.auth import Caller, Scope, workspaces
 from meterline.base.clock import DAY, SECOND
 from meterline.base.errors import ApiError, Unavailable
-from meterline.base.storage import Key, Put, Table, partition
-from meterline.base.storage.store import chunks
+from meterline.base.storage import Key, Put, Table, chunks, partition
 from meterline.base.values import exact_json
 from meterline.base.values.calendar import calendar_period
 from meterline.base.values.instants import iso, parse

@@ -16,6 +16,7 @@ from typing import Any
 
 from meterline.base.clock import SECOND, Clock
 from meterline.base.errors import Unavailable
+from meterline.base.storage import ConditionFailed, Page, Query, Store, size_of
 from meterline.base.storage.items import (
     EXPIRES,
     INDEX,
@@ -32,9 +33,8 @@ from meterline.base.storage.items import (
     Table,
     Update,
     Write,
-    size_of,
 )
-from meterline.base.storage.store import ConditionFailed, Page, Query, R, Store, T
+from meterline.base.storage.store import R, T
 
 _PAGE_BYTES = 1024 * 1024
 _BUSY_SECONDS = 5

@@ -9,8 +9,7 @@ from meterline.audit import UNREADABLE, Audit
 from meterline.audit.reading import stored_at
 from meterline.base.clock import SECOND
 from meterline.base.errors import Unavailable, quoted
-from meterline.base.storage import Check, Item, Store, Write, as_read
-from meterline.base.storage.store import chunks
+from meterline.base.storage import Check, Item, Store, Write, as_read, chunks
 from meterline.billing.rating.counting import rollup_for
 from meterline.metering.events import Event, Identity, Pricing, event_from
 from meterline.metering.rollup.changes import Change

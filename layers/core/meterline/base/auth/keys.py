@@ -8,8 +8,7 @@ from collections.abc import Iterable
 from meterline.base.auth import Caller, Scope, workspaces
 from meterline.base.auth.workspaces import Workspace
 from meterline.base.errors import Conflict, Invalid, NotFound, quoted
-from meterline.base.storage import Store, Write
-from meterline.base.storage.documents import Documents, commit, put
+from meterline.base.storage import Documents, Store, Write, commit, put
 from meterline.base.values.fields import Model
 from meterline.base.values.ids import fingerprint, new_id
 from meterline.base.values.instants import iso

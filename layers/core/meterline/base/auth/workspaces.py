@@ -6,8 +6,7 @@ import secrets
 from meterline.base.auth import DEFAULT_MAX_PROPERTIES, PersonalData
 from meterline.base.clock import HOUR
 from meterline.base.errors import Conflict, Invalid, quoted
-from meterline.base.storage import Store, Write
-from meterline.base.storage.documents import Documents, commit, put
+from meterline.base.storage import Documents, Store, Write, commit, put
 from meterline.base.values.fields import Model
 from meterline.base.values.instants import iso
 

@@ -21,8 +21,7 @@ from meterline.base.http.body import read_json
 from meterline.base.http.idempotency import once
 from meterline.base.http.replies import Reply, error_reply, json_reply, json_text
 from meterline.base.runtime import Runtime, runtime_of
-from meterline.base.storage import Store
-from meterline.base.storage.documents import Planned, commit
+from meterline.base.storage import Planned, Store, commit
 from meterline.base.telemetry import log_failure
 from meterline.base.values import exact_json
 from meterline.base.values.fields import as_invalid, identifier

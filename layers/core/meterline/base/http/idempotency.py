@@ -9,8 +9,17 @@ from contextlib import suppress
 
 from meterline.base.clock import DAY, SECOND
 from meterline.base.errors import ApiError, Conflict, Invalid, Unavailable
-from meterline.base.storage import EXPIRES, ConditionFailed, Store, Write
-from meterline.base.storage.documents import Documents, Planned, Stored, commit, put
+from meterline.base.storage import (
+    EXPIRES,
+    ConditionFailed,
+    Documents,
+    Planned,
+    Store,
+    Stored,
+    Write,
+    commit,
+    put,
+)
 from meterline.base.values.fields import Model
 from meterline.base.values.ids import fingerprint
 

@@ -10,8 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
 from meterline.base.clock import SECOND
-from meterline.base.storage import Put, Store, Write
-from meterline.base.storage.documents import Documents, Stored, commit, put
+from meterline.base.storage import Documents, Put, Store, Stored, Write, commit, put
 from meterline.base.values.fields import AFTER_EVERY_IDENTIFIER, Model
 
 J = TypeVar("J", bound=Model)

@@ -9,8 +9,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from meterline.base.jobs import SHIFT, Jobs
-from meterline.base.storage import Store
-from meterline.base.storage.documents import Stored
+from meterline.base.storage import Store, Stored
 from meterline.base.storage.streams import Record, name_of, work_through
 
 Shift = Callable[[Store, Stored[Any]], None]

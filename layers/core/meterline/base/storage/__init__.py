@@ -1,5 +1,9 @@
-"""One item-level interface, and its DynamoDB engine. The local stack brings another, on SQLite."""
+"""One item-level interface, documents on top of it, and its DynamoDB engine.
 
+The local stack brings another engine, on SQLite. No metering logic lives here.
+"""
+
+from meterline.base.storage.documents import Documents, Planned, Stored, commit, put, retrying
 from meterline.base.storage.items import (
     ABSENT,
     EXPIRES,
@@ -18,29 +22,6 @@ from meterline.base.storage.items import (
     Write,
     as_read,
     partition,
+    size_of,
 )
-from meterline.base.storage.store import ConditionFailed, Page, Query, Store
-
-__all__ = [
-    "ABSENT",
-    "EXPIRES",
-    "FORMAT",
-    "INDEX",
-    "MAX_TRANSACTION_ITEMS",
-    "Check",
-    "Clause",
-    "Condition",
-    "ConditionFailed",
-    "Delete",
-    "Item",
-    "Key",
-    "Page",
-    "Put",
-    "Query",
-    "Store",
-    "Table",
-    "Update",
-    "Write",
-    "as_read",
-    "partition",
-]
+from meterline.base.storage.store import ConditionFailed, OutOfTime, Page, Query, Store, chunks

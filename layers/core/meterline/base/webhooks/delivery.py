@@ -10,8 +10,7 @@ from standardwebhooks import Webhook
 
 from meterline.base.clock import DAY, HOUR, MILLISECOND, MINUTE, SECOND
 from meterline.base.runtime import Send
-from meterline.base.storage import ConditionFailed, Store, Write
-from meterline.base.storage.documents import Stored, commit
+from meterline.base.storage import ConditionFailed, Store, Stored, Write, commit
 from meterline.base.storage.queues import Queue
 from meterline.base.values import exact_json
 from meterline.base.values.instants import iso, to_datetime

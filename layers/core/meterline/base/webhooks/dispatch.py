@@ -3,8 +3,7 @@
 from contextlib import suppress
 from functools import partial
 
-from meterline.base.storage import ConditionFailed, Store, Write
-from meterline.base.storage.documents import commit
+from meterline.base.storage import ConditionFailed, Store, Write, commit
 from meterline.base.storage.queues import Queue
 from meterline.base.webhooks import endpoints, outbox
 from meterline.base.webhooks.messages import (

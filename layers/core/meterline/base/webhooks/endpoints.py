@@ -7,8 +7,7 @@ from typing import Annotated
 from pydantic import AfterValidator, Field
 
 from meterline.base.errors import Invalid, Refused
-from meterline.base.storage import Store
-from meterline.base.storage.documents import Documents, Planned, put
+from meterline.base.storage import Documents, Planned, Store, put
 from meterline.base.values.changes import Changes
 from meterline.base.values.fields import Label, Model, Paragraph, Timestamp
 from meterline.base.values.ids import new_id

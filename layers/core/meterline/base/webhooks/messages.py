@@ -4,8 +4,7 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 from meterline.base.clock import DAY, SECOND
-from meterline.base.storage import EXPIRES, Put, Store
-from meterline.base.storage.documents import Documents, Planned, put
+from meterline.base.storage import EXPIRES, Documents, Planned, Put, Store, put
 from meterline.base.values.fields import Identifier, Model, Timestamp
 from meterline.base.values.instants import iso
 from meterline.base.webhooks.endpoints import ENDPOINTS

@@ -3,9 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any, Literal
 
-from meterline.base.storage import Put, Store
-from meterline.base.storage.documents import Documents, Stored, put
-from meterline.base.storage.store import chunks
+from meterline.base.storage import Documents, Put, Store, Stored, chunks, put
 from meterline.base.values.fields import Model
 from meterline.base.values.ids import new_id
 

@@ -7,8 +7,7 @@ from functools import reduce
 
 from meterline.base.clock import MINUTE, SECOND
 from meterline.base.errors import NotFound, Unavailable
-from meterline.base.storage import Store, Write
-from meterline.base.storage.documents import commit, put
+from meterline.base.storage import Store, Write, commit, put
 from meterline.base.telemetry import log_failure
 from meterline.base.values.instants import LATEST
 from meterline.base.values.numbers import EXACT, ZERO

@@ -8,8 +8,7 @@ from typing import TypeVar, TypeVarTuple
 from meterline.base.auth import Caller
 from meterline.base.errors import Conflict, Invalid, NotFound, quoted
 from meterline.base.http.lists import Listing, page_of
-from meterline.base.storage import Store, Write
-from meterline.base.storage.documents import Planned
+from meterline.base.storage import Planned, Store, Write
 from meterline.base.values.changes import Changes, echoes
 from meterline.base.values.ids import fingerprint, new_id
 from meterline.base.values.instants import LATEST, iso

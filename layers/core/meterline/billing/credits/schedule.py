@@ -9,8 +9,7 @@ from meterline.base.clock import MINUTE, SECOND
 from meterline.base.errors import Unavailable
 from meterline.base.jobs.reminders import Reminder
 from meterline.base.jobs.turns import Task
-from meterline.base.storage import ConditionFailed, Store
-from meterline.base.storage.store import chunks
+from meterline.base.storage import ConditionFailed, Store, chunks
 from meterline.base.telemetry import log_failure
 from meterline.billing.credits.alerts import review
 from meterline.billing.subscriptions.due import CREDITS

@@ -3,8 +3,7 @@
 from dataclasses import replace
 
 from meterline.base.errors import ApiError, Unavailable, quoted
-from meterline.base.storage import Store
-from meterline.base.storage.documents import Planned
+from meterline.base.storage import Planned, Store
 from meterline.base.storage.read_ahead import ReadAhead
 from meterline.base.values.numbers import ZERO
 from meterline.billing.credits.alerts import Alerts

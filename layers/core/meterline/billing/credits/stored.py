@@ -1,7 +1,6 @@
 """What is stored of a customer's credits: its wallet, and the guard that puts its spends in order."""
 
-from meterline.base.storage import Key
-from meterline.base.storage.documents import Documents
+from meterline.base.storage import Documents, Key
 from meterline.base.values.fields import Model, Number, Timestamp
 from meterline.billing.credits.allowances import Allowances
 from meterline.billing.credits.burn_down import Grant

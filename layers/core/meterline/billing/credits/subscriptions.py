@@ -6,8 +6,7 @@ from functools import partial
 
 from meterline.base.clock import DAY, MINUTE
 from meterline.base.errors import Invalid
-from meterline.base.storage import Store, Write
-from meterline.base.storage.documents import Planned, commit, put
+from meterline.base.storage import Planned, Store, Write, commit, put
 from meterline.billing.credits.alerts import Alerts
 from meterline.billing.credits.allowances import Allowances, allowances_of, credit_products
 from meterline.billing.credits.balances import on_credits

@@ -7,8 +7,7 @@ from pydantic import PlainValidator
 
 from meterline.base.errors import Invalid, NotFound, Refused, quoted
 from meterline.base.http.lists import Listing, page_of
-from meterline.base.storage import Store
-from meterline.base.storage.documents import Planned, Stored
+from meterline.base.storage import Planned, Store, Stored
 from meterline.base.values.changes import Changes
 from meterline.base.values.fields import Strict
 from meterline.billing.prices.tiers import Prices

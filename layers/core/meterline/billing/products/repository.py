@@ -5,8 +5,7 @@ from collections.abc import Sequence
 
 from meterline.base.errors import Conflict, Invalid, quoted
 from meterline.base.http.lists import Listing, page_of
-from meterline.base.storage import Store, Write
-from meterline.base.storage.documents import Documents, Planned, Stored, put
+from meterline.base.storage import Documents, Planned, Store, Stored, Write, put
 from meterline.base.values.changes import Changes
 from meterline.base.values.currencies import DECIMALS
 from meterline.base.values.ids import new_id

@@ -7,8 +7,7 @@ import base64
 from collections.abc import Sequence
 
 from meterline.base.clock import SECOND
-from meterline.base.storage import Store
-from meterline.base.storage.store import chunks
+from meterline.base.storage import Store, chunks
 from meterline.base.values.currencies import DECIMALS
 from meterline.billing.products.repository import PRODUCTS
 from meterline.billing.products.schema import check_prices

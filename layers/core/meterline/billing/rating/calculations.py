@@ -13,8 +13,7 @@ from pydantic import model_validator
 
 from meterline.base.errors import Refused
 from meterline.base.http.replies import MAX_REPLY_BYTES, json_text, size_in_reply
-from meterline.base.storage import ConditionFailed, Key, Store
-from meterline.base.storage.documents import Documents, Stored
+from meterline.base.storage import ConditionFailed, Documents, Key, Store, Stored
 from meterline.base.values import exact_json
 from meterline.base.values.fields import Identifier, MadeId, Model, Timestamp
 from meterline.billing.prices.plans import PriceGroup

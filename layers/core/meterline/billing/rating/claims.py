@@ -6,8 +6,7 @@ one cannot, so its time is then noted under each name too, for whichever custome
 
 from collections.abc import Iterable, Sequence
 
-from meterline.base.storage import Key, Store, Write
-from meterline.base.storage.documents import Documents, put
+from meterline.base.storage import Documents, Key, Store, Write, put
 from meterline.base.values.calendar import Span, joined, without
 from meterline.base.values.fields import Model
 from meterline.billing.subscriptions.stored import Subscription

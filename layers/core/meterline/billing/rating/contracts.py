@@ -10,8 +10,7 @@ from fractions import Fraction
 from itertools import pairwise
 from typing import NamedTuple
 
-from meterline.base.storage import Store
-from meterline.base.storage.documents import Stored
+from meterline.base.storage import Store, Stored
 from meterline.base.values.calendar import Span, without
 from meterline.billing.rating.claims import CLAIMS, Claims, claims_on_names
 from meterline.billing.subscriptions.repository import of_customer

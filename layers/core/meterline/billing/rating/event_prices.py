@@ -10,8 +10,7 @@ from dataclasses import dataclass
 from decimal import Decimal
 
 from meterline.base.errors import quoted
-from meterline.base.storage import Store
-from meterline.base.storage.documents import put
+from meterline.base.storage import Store, put
 from meterline.base.values.calendar import Span
 from meterline.base.values.currencies import DECIMALS
 from meterline.base.values.instants import iso

@@ -11,9 +11,7 @@ from fractions import Fraction
 from itertools import islice
 
 from meterline.base.clock import MINUTE
-from meterline.base.storage import Store
-from meterline.base.storage.documents import Documents
-from meterline.base.storage.store import chunks
+from meterline.base.storage import Documents, Store, chunks
 from meterline.base.values.calendar import Span
 from meterline.base.values.fields import Model
 from meterline.base.values.ids import fingerprint, first_id, made_at

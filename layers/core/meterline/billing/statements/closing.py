@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from meterline.base.clock import SECOND
 from meterline.base.errors import Conflict, Unavailable
 from meterline.base.http.replies import MAX_REPLY_BYTES, json_text, size_in_reply
-from meterline.base.storage import Store, Write
-from meterline.base.storage.documents import Planned, commit, fits, put
+from meterline.base.storage import Planned, Store, Write, commit, put
+from meterline.base.storage.documents import fits
 from meterline.base.telemetry import emit_metrics, log_failure
 from meterline.base.values.currencies import DECIMALS
 from meterline.base.values.ids import new_id

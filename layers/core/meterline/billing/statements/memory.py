@@ -7,8 +7,7 @@ period needs no adjustment any more. Forgetting one costs a recount, and nothing
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
-from meterline.base.storage import Write
-from meterline.base.storage.documents import put
+from meterline.base.storage import Write, put
 from meterline.billing.rating.contracts import Billable, Contract
 from meterline.billing.rating.rater import Rater
 from meterline.billing.statements.blocks import BLOCKS, Blocks, Look, blocks_of

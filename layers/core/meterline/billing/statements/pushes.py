@@ -10,8 +10,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from meterline.base.errors import Conflict, Invalid, Refused
-from meterline.base.storage import Store
-from meterline.base.storage.documents import Documents, Planned, put
+from meterline.base.storage import Documents, Planned, Store, put
 from meterline.base.values.fields import Identifier, Model, Strict, Timestamp
 from meterline.base.values.instants import iso
 from meterline.billing.statements import repository

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from pydantic import Field
 
 from meterline.base.clock import DAY
-from meterline.base.storage.documents import Documents
+from meterline.base.storage import Documents
 from meterline.base.values.calendar import Span
 from meterline.base.values.fields import Model, is_unset
 from meterline.base.values.ids import fingerprint

@@ -8,8 +8,7 @@ from typing import NamedTuple
 from meterline.base.errors import Invalid, NotFound, quoted
 from meterline.base.http.lists import listing
 from meterline.base.http.replies import MAX_REPLY_BYTES, json_text, size_in_reply
-from meterline.base.storage import Item, Key, Put, Query, Store, Table, Write, partition
-from meterline.base.storage.documents import Documents, put
+from meterline.base.storage import Documents, Item, Key, Put, Query, Store, Table, Write, partition, put
 from meterline.base.values import exact_json
 from meterline.base.values.ids import fingerprint, first_id, made_at
 from meterline.base.values.instants import iso

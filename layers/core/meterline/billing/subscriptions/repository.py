@@ -9,8 +9,7 @@ from collections.abc import Sequence
 from meterline.base.clock import DAY
 from meterline.base.errors import Conflict, Invalid, quoted
 from meterline.base.http.lists import Listing, page_of
-from meterline.base.storage import Delete, Put, Store, Write
-from meterline.base.storage.documents import Planned, Stored, put
+from meterline.base.storage import Delete, Planned, Put, Store, Stored, Write, put
 from meterline.base.values import exact_json
 from meterline.base.values.changes import Changes, echoes
 from meterline.base.values.ids import new_id

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from pydantic import ModelWrapValidatorHandler, model_validator
 
-from meterline.base.storage.documents import Documents
+from meterline.base.storage import Documents
 from meterline.base.values.calendar import Span
 from meterline.base.values.fields import Model
 from meterline.base.values.instants import EARLIEST, LATEST, iso, parse

@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 
 from meterline.base.errors import Invalid, quoted
-from meterline.base.storage import Put, Store, Write
-from meterline.base.storage.documents import Stored
+from meterline.base.storage import Put, Store, Stored, Write
 from meterline.base.values.changes import echoes
 from meterline.base.values.currencies import DEFAULT_CURRENCY
 from meterline.billing.prices.periods import Interval

@@ -5,8 +5,7 @@ from functools import partial
 from itertools import islice
 from typing import TypeVar, TypeVarTuple
 
-from meterline.base.storage import Store, Write
-from meterline.base.storage.documents import commit
+from meterline.base.storage import Store, Write, commit
 from meterline.billing.products.repository import PRODUCTS
 from meterline.billing.products.subscribers import subscribers
 from meterline.billing.subscriptions.stored import SUBSCRIPTIONS, Subscription

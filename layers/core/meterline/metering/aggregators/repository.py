@@ -3,8 +3,7 @@
 from collections.abc import Iterable
 
 from meterline.base.errors import Conflict
-from meterline.base.storage import Store
-from meterline.base.storage.documents import Documents, Planned, put
+from meterline.base.storage import Documents, Planned, Store, put
 from meterline.base.values.changes import Changes
 from meterline.base.values.ids import new_id
 from meterline.base.values.instants import iso

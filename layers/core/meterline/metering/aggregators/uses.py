@@ -3,8 +3,7 @@
 from collections.abc import Collection, Iterable
 
 from meterline.base.errors import NotFound, quoted
-from meterline.base.storage import ABSENT, Check, Store, Write
-from meterline.base.storage.documents import Documents, Stored, put
+from meterline.base.storage import ABSENT, Check, Documents, Store, Stored, Write, put
 from meterline.base.storage.formats import wait_for_latest_format
 from meterline.base.values.fields import Model
 from meterline.metering.aggregators import Aggregator, Slice

@@ -6,8 +6,7 @@ lists all of them, so one read joins them, and a name cannot have two owners.
 
 from collections.abc import Collection, Iterable
 
-from meterline.base.storage import Key, Store, partition
-from meterline.base.storage.documents import Documents
+from meterline.base.storage import Documents, Key, Store, partition
 from meterline.base.values.fields import Model
 
 

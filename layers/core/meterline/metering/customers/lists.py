@@ -12,8 +12,7 @@ from meterline.base.errors import Conflict, Invalid
 from meterline.base.http.filters import STAMPED, Filters, Kind
 from meterline.base.http.idempotency import step_once
 from meterline.base.http.lists import Listing, Paging, page_of
-from meterline.base.storage import Store
-from meterline.base.storage.documents import Planned
+from meterline.base.storage import Planned, Store
 from meterline.base.values import exact_json
 from meterline.base.values.fields import Identifier, MadeId, Model, as_invalid, is_unset
 from meterline.metering.customers.repository import CUSTOMERS, Customer, CustomerFields, creating, find

@@ -8,8 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from meterline.base.errors import Conflict, Invalid, NotFound, Refused, quoted
 from meterline.base.jobs.reminders import Reminders
-from meterline.base.storage import Delete, Store, Write
-from meterline.base.storage.documents import Documents, Planned, Stored, put
+from meterline.base.storage import Delete, Documents, Planned, Store, Stored, Write, put
 from meterline.base.values.changes import Changes
 from meterline.base.values.currencies import Currency
 from meterline.base.values.fields import Identifier, Label, Model, Number, Timestamp

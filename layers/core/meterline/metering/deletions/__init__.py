@@ -8,8 +8,7 @@ from collections.abc import Collection
 from typing import Literal
 
 from meterline.base.jobs import Jobs
-from meterline.base.storage import Store
-from meterline.base.storage.documents import Documents
+from meterline.base.storage import Documents, Store
 from meterline.base.values.fields import Model
 from meterline.base.values.ids import first_id
 

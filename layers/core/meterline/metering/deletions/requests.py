@@ -6,8 +6,7 @@ from typing import Literal
 from meterline.base.clock import SECOND
 from meterline.base.errors import Unavailable
 from meterline.base.http.idempotency import step_once
-from meterline.base.storage import Store
-from meterline.base.storage.documents import Planned, put
+from meterline.base.storage import Planned, Store, put
 from meterline.base.values.fields import Model, Timestamp
 from meterline.base.values.ids import new_id
 from meterline.base.values.instants import iso

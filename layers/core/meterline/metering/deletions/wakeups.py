@@ -7,8 +7,7 @@ from functools import partial
 
 from meterline.base.clock import DAY
 from meterline.base.errors import Unavailable
-from meterline.base.storage import ConditionFailed, Store, Write
-from meterline.base.storage.documents import Planned, Stored, commit
+from meterline.base.storage import ConditionFailed, Planned, Store, Stored, Write, commit
 from meterline.metering.deletions import (
     DELETION_JOBS,
     DELETIONS,

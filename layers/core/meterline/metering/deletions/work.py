@@ -8,8 +8,7 @@ from dataclasses import replace
 from functools import partial
 
 from meterline.base.clock import SECOND
-from meterline.base.storage import Store, Write
-from meterline.base.storage.documents import Planned, Stored, commit
+from meterline.base.storage import Planned, Store, Stored, Write, commit
 from meterline.base.storage.store import INDEX_LAG
 from meterline.metering.deletions import DELETION_JOBS, DELETIONS, Job, Obstacle
 from meterline.metering.deletions.steps import plan_step

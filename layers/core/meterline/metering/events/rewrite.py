@@ -2,9 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
-from meterline.base.storage import MAX_TRANSACTION_ITEMS, Item, Key, Put, Store, as_read
-from meterline.base.storage.documents import commit
-from meterline.base.storage.store import chunks
+from meterline.base.storage import MAX_TRANSACTION_ITEMS, Item, Key, Put, Store, as_read, chunks, commit
 
 
 def next_revision(store: Store, key: Key, item: Item | None, attributes: Item) -> Put:

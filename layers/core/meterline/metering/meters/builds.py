@@ -1,8 +1,7 @@
 """The job that builds an event type's meters over past events, and then reviews its thresholds."""
 
 from meterline.base.jobs import Jobs
-from meterline.base.storage import Put
-from meterline.base.storage.documents import Documents
+from meterline.base.storage import Documents, Put
 from meterline.base.values.fields import Model
 from meterline.base.values.ids import new_id
 

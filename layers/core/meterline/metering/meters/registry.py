@@ -3,8 +3,7 @@
 from collections.abc import Iterable
 
 from meterline.base.errors import Invalid
-from meterline.base.storage import ABSENT, Check, Put, Store
-from meterline.base.storage.documents import Documents, put
+from meterline.base.storage import ABSENT, Check, Documents, Put, Store, put
 from meterline.metering.meters import Meter
 from meterline.metering.meters.shared_filters import SharesFilters
 

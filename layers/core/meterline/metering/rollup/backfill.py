@@ -7,9 +7,16 @@ from functools import partial
 from meterline.base.clock import MINUTE, SECOND
 from meterline.base.errors import Unavailable
 from meterline.base.jobs import SHIFT
-from meterline.base.storage import MAX_TRANSACTION_ITEMS, ConditionFailed, Query, Store, Table, Write
-from meterline.base.storage.documents import Stored
-from meterline.base.storage.store import chunks
+from meterline.base.storage import (
+    MAX_TRANSACTION_ITEMS,
+    ConditionFailed,
+    Query,
+    Store,
+    Stored,
+    Table,
+    Write,
+    chunks,
+)
 from meterline.base.telemetry import emit_metrics, log_failure
 from meterline.base.values.calendar import ALL_TIME, Span
 from meterline.base.values.ids import made_at

@@ -8,8 +8,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from meterline.base.clock import MINUTE
-from meterline.base.storage import ABSENT, Check, Key, Store, Write, partition
-from meterline.base.storage.documents import Documents, Stored, put
+from meterline.base.storage import ABSENT, Check, Documents, Key, Store, Stored, Write, partition, put
 from meterline.base.values.fields import Model
 from meterline.base.values.ids import new_version
 from meterline.base.values.instants import LATEST

@@ -12,9 +12,7 @@ from typing import NamedTuple
 
 from meterline.base.clock import SECOND
 from meterline.base.errors import Unavailable
-from meterline.base.storage import ConditionFailed, Delete, Put, Store, Write
-from meterline.base.storage.documents import Stored, retrying
-from meterline.base.storage.items import size_of
+from meterline.base.storage import ConditionFailed, Delete, Put, Store, Stored, Write, retrying, size_of
 from meterline.base.storage.room import make_room
 from meterline.metering.customers.accounts import Account, account_of, accounts_of
 from meterline.metering.meters.registry import Registry

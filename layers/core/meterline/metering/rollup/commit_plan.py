@@ -16,9 +16,7 @@ from functools import partial
 from typing import NamedTuple
 
 from meterline.base.clock import SECOND
-from meterline.base.storage import Store
-from meterline.base.storage.documents import Planned
-from meterline.base.storage.store import OutOfTime
+from meterline.base.storage import OutOfTime, Planned, Store
 from meterline.metering.customers.accounts import Account
 from meterline.metering.meters.registry import Registry
 from meterline.metering.rollup.backlog import Deferral

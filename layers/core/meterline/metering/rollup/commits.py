@@ -17,8 +17,7 @@ from functools import partial
 
 from meterline.base.clock import SECOND
 from meterline.base.errors import Unavailable
-from meterline.base.storage import Store, Write
-from meterline.base.storage.store import chunks
+from meterline.base.storage import Store, Write, chunks
 from meterline.metering.customers.accounts import Account, account_of, accounts_of
 from meterline.metering.meters.registry import Registry
 from meterline.metering.rollup import history

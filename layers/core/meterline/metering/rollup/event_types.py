@@ -2,8 +2,7 @@
 
 from collections.abc import Callable
 
-from meterline.base.storage import FORMAT, Store
-from meterline.base.storage.documents import retrying
+from meterline.base.storage import FORMAT, Store, retrying
 from meterline.base.storage.formats import format_now
 from meterline.metering.aggregators.repository import AGGREGATORS
 from meterline.metering.meters.registry import Registry

@@ -12,8 +12,7 @@ from typing import Self, TypeVar
 
 from meterline.base.clock import DAY, MILLISECOND, SECOND
 from meterline.base.errors import Unavailable
-from meterline.base.storage import EXPIRES, ConditionFailed, Delete, Key, Put, Store, Write, as_read
-from meterline.base.storage.documents import retrying
+from meterline.base.storage import EXPIRES, ConditionFailed, Delete, Key, Put, Store, Write, as_read, retrying
 from meterline.base.values.ids import new_version
 from meterline.metering.series import Series
 

@@ -18,9 +18,9 @@ from meterline.base.storage import (
     Store,
     Table,
     Write,
+    commit,
     partition,
 )
-from meterline.base.storage.documents import commit
 from meterline.base.values.instants import LATEST
 from meterline.metering.events import Event
 from meterline.metering.meters.registry import Registry

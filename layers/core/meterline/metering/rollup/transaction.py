@@ -8,8 +8,17 @@ from collections.abc import Iterable, Sequence
 from dataclasses import astuple, replace
 
 from meterline.base.clock import DAY, SECOND
-from meterline.base.storage import EXPIRES, MAX_TRANSACTION_ITEMS, Check, Item, Put, Store, Write, as_read
-from meterline.base.storage.items import size_of
+from meterline.base.storage import (
+    EXPIRES,
+    MAX_TRANSACTION_ITEMS,
+    Check,
+    Item,
+    Put,
+    Store,
+    Write,
+    as_read,
+    size_of,
+)
 from meterline.base.values.ids import new_version
 from meterline.base.values.instants import LATEST
 from meterline.metering.meters.builds import queueing_build

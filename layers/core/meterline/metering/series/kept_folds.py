@@ -14,9 +14,8 @@ from dataclasses import dataclass
 
 from meterline.base.clock import DAY, MILLISECOND, SECOND
 from meterline.base.errors import Unavailable
-from meterline.base.storage import EXPIRES, Item, Key, Put, Store, Table, partition
+from meterline.base.storage import EXPIRES, Item, Key, OutOfTime, Put, Store, Table, partition
 from meterline.base.storage.room import make_room
-from meterline.base.storage.store import OutOfTime
 from meterline.base.values.ids import fingerprint
 from meterline.metering.series import Series
 from meterline.metering.series.tallies import Bucket

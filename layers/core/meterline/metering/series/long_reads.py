@@ -19,8 +19,7 @@ from typing import TypeVar
 
 from meterline.base.clock import DAY, attempts
 from meterline.base.errors import Unavailable
-from meterline.base.storage import Store
-from meterline.base.storage.items import size_of
+from meterline.base.storage import Store, size_of
 from meterline.base.storage.store import MAX_PAGE_ITEMS
 from meterline.base.values.calendar import Span, joined
 from meterline.base.values.instants import stamp

@@ -12,8 +12,7 @@ from decimal import Decimal
 
 from meterline.base.clock import SECOND
 from meterline.base.errors import Unavailable
-from meterline.base.storage import EXPIRES, Key, Put, Table
-from meterline.base.storage.store import chunks
+from meterline.base.storage import EXPIRES, Key, Put, Table, chunks
 from meterline.base.values.ids import fingerprint
 from meterline.base.values.numbers import EXACT, ZERO, plain
 from meterline.metering.meters import Meter

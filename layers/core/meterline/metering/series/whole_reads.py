@@ -6,8 +6,7 @@ A read that is too long to fit between two moves goes on as `long_reads` says.
 from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
 
-from meterline.base.storage import Store
-from meterline.base.storage.documents import retrying
+from meterline.base.storage import Store, retrying
 from meterline.metering.series import Series
 from meterline.metering.series.checked_reads import VERIFIED_FOR, Moved, Torn
 from meterline.metering.series.snapshot import Snapshot

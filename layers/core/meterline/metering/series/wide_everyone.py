@@ -10,8 +10,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import starmap
 
-from meterline.base.storage import Item, Store
-from meterline.base.storage.store import chunks
+from meterline.base.storage import Item, Store, chunks
 from meterline.base.values.calendar import Span
 from meterline.base.values.ids import fingerprint
 from meterline.metering.meters.groups import Groups, Measure, TooWide

@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 
-from meterline.base.storage import Key, Put, Store
-from meterline.base.storage.documents import Documents, put
+from meterline.base.storage import Documents, Key, Put, Store, put
 from meterline.base.values.calendar import Span
 from meterline.base.values.fields import Model
 from meterline.metering.customers.accounts import Account
