@@ -1,16 +1,13 @@
 """Closing what is due, in every workspace. It may be cut off anywhere, or run twice at once."""
 
 from collections.abc import Generator, Iterable
-from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice
 
 from meterline.base.auth import workspaces
 from meterline.base.clock import DAY, MINUTE
 from meterline.base.errors import NotFound, Unavailable
-from meterline.base.jobs.reminders import Reminder
-from meterline.base.jobs.turns import Task, side_by_side, take_turns
-from meterline.base.storage import ConditionFailed, Delete, Item, Key, Put, Store, Table, partition
+from meterline.base.jobs.turns import Task, take_turns
+from meterline.base.storage import Delete, Item, Key, Put, Store, Table, partition
 from meterline.base.telemetry import emit_metrics, log_failure
 from meterline.base.values.instants import parse
 from meterline.billing.statements.blocks import BLOCKS
@@ -23,7 +20,6 @@ SUBSCRIPTION_TIME = 2 * MINUTE
 """For one subscription in one run. What it has closed or folded by then is kept."""
 
 STEPS = 100
-_AT_ONCE = 32
 
 
 def run(store: Store, beside: Iterable[Task] = ()) -> None:
@@ -74,9 +70,7 @@ class _Workspace:
     def close_all(self) -> Task:
         while not self._enrol_some():
             yield
-        while due := list(islice(STATEMENTS.due(self.store, self.name, self.until), _AT_ONCE)):
-            once_each = {each.subject: each for each in due}.values()
-            yield from side_by_side(self.store, map(self._look, once_each))
+        yield from STATEMENTS.attend_to(self.store, self.name, self.until, self._look)
 
     def _enrol_some(self) -> bool:
         """Format 1 has no reminders, so each workspace is gone through once. Its delay counts from then."""
@@ -92,27 +86,16 @@ class _Workspace:
     def _enrol(self, item: Item) -> None:
         self.store.write(STATEMENTS.reminding(self.name, item["sk"], self.store.clock.now()))
 
-    def _look(self, reminder: Reminder) -> Task:
-        store = self.store
+    def _look(self, subscription_id: str) -> Generator[None, None, int | None]:
         try:
-            again = yield from self._close(reminder.subject)
+            return (yield from self._close(subscription_id))
         except Exception as error:
-            store.check_deadline()
+            self.store.check_deadline()
+            facts = {"workspace": self.name, "subscription": subscription_id}
             cause = {"cause": str(error)} if isinstance(error, Unavailable) else {}
-            log_failure(
-                "A subscription could not be closed",
-                error,
-                workspace=self.name,
-                subscription=reminder.subject,
-                **cause,
-            )
+            log_failure("A subscription could not be closed", error, **facts, **cause)
             emit_metrics(SubscriptionsNotClosed=1)
-            again = self.until
-        # Past `until`, so that this run does not come back to it, and behind those that still wait.
-        if again is not None:
-            store.write(STATEMENTS.reminding(self.name, reminder.subject, max(again, self.until + 1)))
-        with suppress(ConditionFailed):
-            store.write(reminder.delete())
+            return self.until
 
     def _close(self, subscription_id: str) -> Generator[None, None, int | None]:
         """Returns when to look again, if ever."""
