@@ -10,12 +10,12 @@ from typing import Any
 from benchmarks import Figure
 from benchmarks.rig import Rig
 from benchmarks.speed import seconds
-from meterline.base.auth import workspaces
 from meterline.base.clock import DAY, HOUR, Clock, SystemClock
 from meterline.base.storage import chunks
 from meterline.base.storage.dynamodb import THREADS
 from meterline.base.values.instants import iso, parse
 from meterline.billing.prices.periods import Grid, Interval
+from meterline_cli import workspace_admin
 from meterline_cli.local.engines import sqlite_engine
 from tests.support.client import event, group, tiers
 from tests.support.inprocess import Crash, FakeClock, Harness, HookedStore
@@ -63,7 +63,7 @@ def _selling(clock: Clock, **aggregator: str) -> tuple[Rig, HookedStore, str]:
     engine = sqlite_engine(":memory:", clock)
     store = HookedStore(engine.store)
     rig = Rig(replace(engine, store=store))
-    workspaces.default(store)
+    workspace_admin.default(store)
     sold = {
         "name": "API",
         "type": "dynamic",

@@ -9,10 +9,10 @@ from benchmarks import Figure
 from benchmarks.rig import Rig
 from benchmarks.traffic import BATCHED, HOT, LIVE, TRICKLE, UNTIDY, Traffic, play
 from benchmarks.units import CountingClient, CountingStore, Units
-from meterline.base.auth import workspaces
 from meterline.base.clock import MINUTE
 from meterline.base.storage.dynamodb import DynamoStore
 from meterline.metering.series import Series
+from meterline_cli import workspace_admin
 from meterline_cli.local.engines import dynamodb_engine, sqlite_engine
 from meterline_cli.local.template import template
 from tests.support.emulator import Ministack
@@ -82,7 +82,7 @@ def idle() -> Iterator[Figure]:
         rig.stack.drain()
 
     clock.sleep = count_meanwhile  # the schedule waits for its heartbeat
-    workspaces.default(store)
+    workspace_admin.default(store)
     rig.stack.run_schedules()
     store.units.restart()
     for _ in range(24 * 6):

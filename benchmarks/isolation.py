@@ -17,13 +17,13 @@ from typing import Any
 from benchmarks import Figure
 from benchmarks.rig import Rig
 from benchmarks.scale import peak_mb
-from meterline.base.auth import workspaces
 from meterline.base.clock import DAY, HOUR, SECOND, SystemClock
 from meterline.base.storage import chunks
 from meterline.base.storage.dynamodb import THREADS
 from meterline.base.values.instants import iso
 from meterline.metering.meters.expression_syntax import MAX_LENGTH
 from meterline.metering.meters.groups import MAX_VALUES
+from meterline_cli import workspace_admin
 from meterline_cli.local.engines import folder_engine, sqlite_engine
 from meterline_cli.local.template import template
 from tests.support.client import Client, event, tiers, where
@@ -148,7 +148,7 @@ def peaks(values: int = MAX_VALUES - 1, customers: int = THREADS) -> Iterator[Fi
 def _fill(folder: Path, values: int, customers: int) -> None:
     """The first customer is at every limit of a period. The others are due at the same time."""
     rig = Rig(folder_engine(folder, _Alone()))
-    workspaces.create(rig.engine.store, "default")
+    workspace_admin.create(rig.engine.store, "default")
     products, now = [{"id": _product(rig, number)} for number in range(3)], rig.engine.store.clock.now()
     for number in range(customers):
         name = rig.call("POST", "/v1/customers", {"external_id": str(number), "currency": "EUR"})[

@@ -11,10 +11,10 @@ from typing import Any
 
 from benchmarks import Figure
 from benchmarks.rig import Rig
-from meterline.base.auth import workspaces
 from meterline.base.clock import SECOND
 from meterline.base.storage import chunks
 from meterline.base.values.instants import iso
+from meterline_cli import workspace_admin
 from meterline_cli.local.engines import sqlite_engine
 from tests.support.client import event, tiers
 from tests.support.inprocess import HookedStore
@@ -86,7 +86,7 @@ class _Customer:
         self._store = HookedStore(working)
         self.rig, self._writer = Rig(replace(engine, store=self._store)), Rig(engine)
         self.clock.move_to("2025-01-20")
-        workspaces.default(engine.store)
+        workspace_admin.default(engine.store)
         call = self._writer.call
         seats = {"entity": "call", "type": "licensed", "operation": "sum", "property": "v"}
         self.aggregator = call("POST", "/v1/aggregators", seats)["id"]

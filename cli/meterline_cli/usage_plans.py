@@ -6,8 +6,9 @@ Only what differs is written, as AWS allows an account one update of a plan in 2
 from dataclasses import dataclass
 from typing import Any
 
-from meterline.base.auth.workspaces import Workspace, burst_for
+from meterline.base.auth.workspaces import Workspace
 from meterline_cli.control_plane import Service
+from meterline_cli.workspace_admin import burst_for
 
 Plan = dict[str, Any]
 

@@ -3,9 +3,10 @@ import re
 
 import pytest
 
-from meterline.base.auth import Scope, keys, workspaces
+from meterline.base.auth import Scope, workspaces
 from meterline.base.clock import SECOND
 from meterline.base.storage import Table
+from meterline_cli import key_admin, workspace_admin
 from meterline_cli.local.invoke import invoke
 from meterline_cli.local.template import template
 from tests.support.client import event
@@ -23,8 +24,8 @@ def test_a_key_may_be_the_user_name_of_basic_auth(stack):
 
 
 def test_a_revoked_key_is_401(stack):
-    (key,) = keys.every(stack.store)
-    keys.revoke(stack.store, key.id)
+    (key,) = key_admin.every(stack.store)
+    key_admin.revoke(stack.store, key.id)
     stack.api.get("/v1/aggregators", 401)
 
 
@@ -65,7 +66,7 @@ def test_the_rate_limit_is_50_a_second_with_a_burst_of_100_for_each_workspace(sq
     assert allowed(stack.api) == 100
     refused = stack.client().raw("GET", "/v1/aggregators")
     assert (refused.status_code, refused.headers["Retry-After"]) == (429, "1")
-    workspaces.create(stack.store, "small", rate_limit=2, burst=3)
+    workspace_admin.create(stack.store, "small", rate_limit=2, burst=3)
     assert allowed(stack.client("small")) == 3
     stack.clock.sleep(SECOND)
     assert allowed(stack.api) == 50

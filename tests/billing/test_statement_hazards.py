@@ -5,11 +5,12 @@ from types import SimpleNamespace
 
 import pytest
 
-from meterline.base.auth import Caller, workspaces
+from meterline.base.auth import Caller
 from meterline.base.clock import DAY, HOUR
 from meterline.base.storage import Delete, Key, Table
 from meterline.metering.events.ingest import ingest
 from meterline.metering.events.schema import SentEvent, accept
+from meterline_cli import workspace_admin
 from meterline_cli.commands import restore
 from meterline_cli.local.engines import sqlite_engine
 from tests.support.audits import audit
@@ -121,7 +122,7 @@ def test_the_schedule_credits_nothing_while_a_restore_is_copying(local):
 
 def test_a_late_event_is_billed_when_the_delay_puts_the_next_statement_past_400_days(local):
     api = local.api
-    workspaces.update(local.store, "default", close_after=45 * DAY)
+    workspace_admin.update(local.store, "default", close_after=45 * DAY)
     subscription = api.sell(every("years"), starts_at="2024-06-14")
     api.close(subscription)
     api.send(event("late", "2025-06-01", v=1))

@@ -6,13 +6,14 @@ from itertools import count
 
 import pytest
 
-from meterline.base.auth import Scope, workspaces
+from meterline.base.auth import Scope
 from meterline.base.clock import DAY, HOUR, MINUTE, SECOND
 from meterline.base.storage import Delete, Key, Put, Table
 from meterline.base.values.instants import LATEST
 from meterline.billing.statements import closing
 from meterline.billing.subscriptions import due
 from meterline.metering.series import wide
+from meterline_cli import workspace_admin
 from tests.support.audits import audit
 from tests.support.client import event, group, tiers, where
 from tests.support.inprocess import Crash
@@ -149,10 +150,10 @@ def test_the_schedule_closes_after_the_workspaces_delay(stack, api):
     assert api.statements() == []
     run_schedule(stack, 2 * HOUR)
     assert len(api.statements()) == 1
-    workspaces.update(stack.store, "default", close_after=None)
+    workspace_admin.update(stack.store, "default", close_after=None)
     stack.clock.move_to("2025-07-01T13:00Z")
     run_schedule(stack)
-    workspaces.update(stack.store, "default", close_after=14 * HOUR)
+    workspace_admin.update(stack.store, "default", close_after=14 * HOUR)
     run_schedule(stack)
     assert len(api.statements()) == 1
     run_schedule(stack, HOUR)

@@ -6,10 +6,11 @@ from functools import partial
 import httpx
 import pytest
 
-from meterline.base.auth import Scope, keys
+from meterline.base.auth import Scope
 from meterline.base.clock import HOUR, MINUTE
 from meterline.base.errors import Invalid, Unavailable
 from meterline.metering.rollup import repairs
+from meterline_cli import key_admin
 from tests.support.account import Account
 
 WORKSPACE = "meterline-doctor"
@@ -58,7 +59,7 @@ class Clinic:
     def usable_keys(self):
         return [
             each.name
-            for each in keys.every(self.stack.store)
+            for each in key_admin.every(self.stack.store)
             if each.workspace == WORKSPACE and not each.revoked_at
         ]
 
@@ -257,7 +258,7 @@ def test_a_key_that_cannot_be_revoked_fails_and_a_later_run_revokes_it(clinic, a
     clinic.intercept = break_storage_after_the_delete
     assert "meterline keys revoke" in clinic.run(status=1)["Temporary key"][1]
     clinic.intercept, clinic.stack.hook.before = lambda _: None, None
-    keys.register(account.store, WORKSPACE, "secret", [Scope.READ], "mine")
+    key_admin.register(account.store, WORKSPACE, "secret", [Scope.READ], "mine")
     clinic.run(status=0)
     assert len(clinic.usable_keys()) == 2  # it may be that of a run that is going on
     account.clock.sleep(HOUR)

@@ -6,6 +6,7 @@ from botocore.exceptions import ClientError
 from meterline.base.auth import workspaces
 from meterline.base.clock import MINUTE, SECOND
 from meterline.base.errors import Unavailable
+from meterline_cli import workspace_admin
 from meterline_cli.deployment import Deployment
 from tests.support.account import STACK, Account
 
@@ -37,7 +38,7 @@ def test_changes_of_limit_in_a_row_wait_their_turn(account):
 
 
 def test_many_workspaces_are_enrolled_twice_over_as_by_a_repeated_restore(account):
-    every = [workspaces.create(account.store, f"w{n}", rate_limit=n + 1) for n in range(60)]
+    every = [workspace_admin.create(account.store, f"w{n}", rate_limit=n + 1) for n in range(60)]
     deployment = Deployment(STACK)
     for workspace in every * 2:
         deployment.enrol(workspace)

@@ -4,10 +4,11 @@ import json
 
 import pytest
 
-from meterline.base.auth import Scope, keys, workspaces
+from meterline.base.auth import Scope
 from meterline.base.clock import SystemClock
 from meterline.base.storage import commit
 from meterline.metering.customers import repository as customers
+from meterline_cli import key_admin, workspace_admin
 from meterline_cli.local.engines import dynamodb_engine
 from meterline_cli.local.template import ROOT, template
 from tests.support.isolated import run_isolated
@@ -22,7 +23,7 @@ print(json.dumps(app.handler(json.load(sys.stdin), context)))
 @pytest.fixture(scope="module")
 def variables(emulator):
     store = dynamodb_engine(emulator.url, SystemClock()).store
-    keys.register(store, workspaces.default(store).name, "demo-key", [Scope.ADMIN])
+    key_admin.register(store, workspace_admin.default(store).name, "demo-key", [Scope.ADMIN])
     commit(store, lambda: customers.creating(store, "default", customers.CustomerFields(external_id="acme")))
     given = json.loads((ROOT / "events/env.json").read_text())["Parameters"]
     assert given.keys() <= template().source["Globals"]["Function"]["Environment"]["Variables"].keys()

@@ -9,8 +9,9 @@ from decimal import Decimal
 import httpx
 import pytest
 
-from meterline.base.auth import Scope, keys, workspaces
+from meterline.base.auth import Scope
 from meterline.base.clock import SystemClock
+from meterline_cli import key_admin, workspace_admin
 from meterline_cli.local.engines import folder_engine
 from tests.support.client import event, eventually, where
 from tests.support.processes import Server, connect, meterline, signed_in
@@ -34,11 +35,11 @@ def workspace(server, tmp_path, monkeypatch):
         store, name, key = (
             folder_engine(server.data, SystemClock()).store,
             secrets.token_hex(4),
-            keys.new_secret(),
+            key_admin.new_secret(),
         )
-        keys.register(store, workspaces.create(store, name, **settings).name, key, [Scope.ADMIN])
-        ingest_key = keys.new_secret()
-        keys.register(store, name, ingest_key, [Scope.INGEST])
+        key_admin.register(store, workspace_admin.create(store, name, **settings).name, key, [Scope.ADMIN])
+        ingest_key = key_admin.new_secret()
+        key_admin.register(store, name, ingest_key, [Scope.INGEST])
         store.close()
         api = connect(server.url, key)
         api.key = key

@@ -1,14 +1,14 @@
 import pytest
 
-from meterline.base.auth import workspaces
 from meterline.base.storage import Table
+from meterline_cli import workspace_admin
 from tests.support.client import event
 
 CARD, IBAN = "4111 1111 1111 1111", "GB82 WEST 1234 5698 7654 32"
 
 
 def stored(local, policy, **properties):
-    workspaces.update(local.store, "default", personal_data=policy)
+    workspace_admin.update(local.store, "default", personal_data=policy)
     local.api.send(event("jo@example.com", **properties))
     return local.api.get("/v1/events", event_type="call")["data"][0]["record"]
 
@@ -53,7 +53,7 @@ def test_it_is_off_by_default(local):
 
 @pytest.mark.parametrize(("value", "kind"), [("jo@example.com", "email"), (CARD, "card"), ([IBAN], "IBAN")])
 def test_a_refusal_names_the_property_and_does_not_echo_the_value(stack, api, value, kind):
-    workspaces.update(stack.store, "default", personal_data="reject")
+    workspace_admin.update(stack.store, "default", personal_data="reject")
     bad, secret = event("a", note=value), str(value).strip("[']")
     for path in ("/v1/events", "/v1/events/prices", "/v1/events/simulate-prices"):
         reply = api.post(path, bad, 400)

@@ -7,11 +7,12 @@ from decimal import Decimal
 import pytest
 import simplejson
 
-from meterline.base.auth import Caller, Scope, workspaces
+from meterline.base.auth import Caller, Scope
 from meterline.base.errors import Unavailable
 from meterline.metering.deletions.resends import make_way
 from meterline.metering.senders.body import events_in
 from meterline.metering.senders.first_versions import store_first_versions
+from meterline_cli import workspace_admin
 from meterline_cli.local.gateway import HttpRequest
 from tests.support.audits import audit
 from tests.support.client import event
@@ -295,9 +296,9 @@ def test_refusals_of_the_key_and_the_rate_carry_detail(sqlite):
 
 def test_personal_data_is_masked_or_refused_also_in_nested_values_and_the_kept_id(local):
     sent = cloud_event("a", {"id": "ann@example.com", "user": {"mail": "ann@example.com"}})
-    workspaces.update(local.store, "default", personal_data="reject")
+    workspace_admin.update(local.store, "default", personal_data="reject")
     assert "email address" in problems(local.api, sent)["data.user.mail"]
-    workspaces.update(local.store, "default", personal_data="mask")
+    workspace_admin.update(local.store, "default", personal_data="mask")
     send(local.api, sent)
     assert data_of(local.api) == {"original_id": "[email]", "user.mail": "[email]"}
 
@@ -307,7 +308,7 @@ def test_a_raised_limit_of_properties_holds_on_every_route_of_that_workspace_onl
         return {"v": 1, **{f"p{n}": n for n in range(count - 2)}}
 
     total = api.aggregator()
-    workspaces.update(stack.store, "default", max_properties=200)
+    workspace_admin.update(stack.store, "default", max_properties=200)
     send(api, cloud_event("a", wide(200)))
     api.send(event("b", **wide(200)))
     api.batch([event("c", **wide(200))])

@@ -11,10 +11,11 @@ from functools import partial
 
 import httpx
 
-from meterline.base.auth import Scope, keys, workspaces
+from meterline.base.auth import Scope
 from meterline.base.clock import SECOND
 from meterline.base.values.instants import parse
 from meterline.metering.rollup import upgrade
+from meterline_cli import key_admin, workspace_admin
 from meterline_cli.local.engines import dynamodb_engine
 from meterline_cli.local.gateway import HttpRequest
 from meterline_cli.local.template import template
@@ -49,9 +50,9 @@ class Cluster:
         engine = dynamodb_engine(endpoint, self.clock, prefix)
         self.store = engine.store
         upgrade.switch_after(self.store, 0)
-        workspaces.create(self.store, WORKSPACE)
-        self.key = keys.new_secret()
-        keys.register(self.store, WORKSPACE, self.key, (Scope.ADMIN,))
+        workspace_admin.create(self.store, WORKSPACE)
+        self.key = key_admin.new_secret()
+        key_admin.register(self.store, WORKSPACE, self.key, (Scope.ADMIN,))
 
         self.queue = Queue(self)
         self.shards = {

@@ -7,9 +7,9 @@ from functools import partial
 
 import pytest
 
-from meterline.base.auth import workspaces
 from meterline.base.clock import DAY
 from meterline.base.values.instants import iso
+from meterline_cli import workspace_admin
 from tests.race import checks
 from tests.race.callers import Caller, Leaver
 from tests.race.cluster import PROCESSES, WORKSPACE
@@ -95,7 +95,7 @@ class Operator:
     def let_close(self, until):
         """The schedule takes what has ended by then."""
         delay = max(self._cluster.clock.now(), END) - until
-        workspaces.update(self._cluster.store, WORKSPACE, close_after=delay)
+        workspace_admin.update(self._cluster.store, WORKSPACE, close_after=delay)
 
     def close(self, sale, until):
         self._world.closed += self._api.close(sale.subscription, until=iso(until))

@@ -5,10 +5,11 @@ from dataclasses import replace
 import httpx
 import simplejson
 
-from meterline.base.auth import Scope, keys, workspaces
+from meterline.base.auth import Scope
 from meterline.base.runtime import Answer
 from meterline.base.storage import Store
 from meterline.base.values.instants import parse
+from meterline_cli import key_admin, workspace_admin
 from meterline_cli.local.gateway import HttpRequest
 from meterline_cli.local.invoke import invoke
 from meterline_cli.local.stack import LocalStack
@@ -118,9 +119,9 @@ class Harness:
         self.api = self.client()
 
     def key(self, workspace="default", scopes=(Scope.ADMIN,)):
-        if not workspaces.find(self.store, workspace):
-            workspaces.create(self.store, workspace)
-        keys.register(self.store, workspace, secret := keys.new_secret(), scopes)
+        if not workspace_admin.find(self.store, workspace):
+            workspace_admin.create(self.store, workspace)
+        key_admin.register(self.store, workspace, secret := key_admin.new_secret(), scopes)
         return secret
 
     def client(self, workspace="default", scopes=(Scope.ADMIN,)):

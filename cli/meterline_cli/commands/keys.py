@@ -4,7 +4,8 @@ from typing import Annotated
 
 import typer
 
-from meterline.base.auth import Scope, keys, workspaces
+from meterline.base.auth import Scope, workspaces
+from meterline_cli import key_admin, workspace_admin
 from meterline_cli.output import note, print_table
 from meterline_cli.targets import Data, Endpoint, Stack, open_target
 
@@ -13,7 +14,7 @@ app = typer.Typer(help="Create, list and revoke API keys.", no_args_is_help=True
 
 @app.command()
 def create(
-    workspace: Annotated[str, typer.Option(help="The key's workspace.")] = workspaces.DEFAULT,
+    workspace: Annotated[str, typer.Option(help="The key's workspace.")] = workspace_admin.DEFAULT,
     scope: Annotated[
         list[Scope] | None, typer.Option(help="Repeat for several.", show_default="admin")
     ] = None,
@@ -26,10 +27,12 @@ def create(
     target = open_target(data, stack, endpoint, create=True)
     store = target.store
     target.enrol(
-        workspaces.default(store) if workspace == workspaces.DEFAULT else workspaces.get(store, workspace)
+        workspace_admin.default(store)
+        if workspace == workspace_admin.DEFAULT
+        else workspaces.get(store, workspace)
     )
-    secret = keys.new_secret()
-    key = keys.register(store, workspace, secret, scope or [Scope.ADMIN], name)
+    secret = key_admin.new_secret()
+    key = key_admin.register(store, workspace, secret, scope or [Scope.ADMIN], name)
     note(f"Created {key.id} in workspace {workspace} ({', '.join(key.scopes)}). It is shown only once.")
     if target.url:
         note(f"The API is at {target.url}")
@@ -50,7 +53,7 @@ def list_keys(
         ["id", "workspace", "name", "scopes", "created", "revoked"],
         (
             [key.id, key.workspace, key.name, ",".join(key.scopes), key.created_at, key.revoked_at]
-            for key in keys.every(open_target(data, stack, endpoint).store)
+            for key in key_admin.every(open_target(data, stack, endpoint).store)
             if workspace in (None, key.workspace)
         ),
     )
@@ -64,4 +67,4 @@ def revoke(
     endpoint: Endpoint = None,
 ) -> None:
     """Revoke a key. A deployed gateway may accept it for up to a minute more."""
-    print(f"Revoked {keys.revoke(open_target(data, stack, endpoint).store, key_id).id}")
+    print(f"Revoked {key_admin.revoke(open_target(data, stack, endpoint).store, key_id).id}")

@@ -6,12 +6,13 @@ from urllib.parse import quote
 
 import typer
 
-from meterline.base.auth import Scope, keys, workspaces
+from meterline.base.auth import Scope
 from meterline.base.clock import SystemClock
 from meterline.base.errors import Invalid
 from meterline.base.storage import Store
 from meterline.base.values import exact_json
 from meterline.base.values.instants import iso
+from meterline_cli import key_admin, workspace_admin
 from meterline_cli.local import demo as demo_data
 from meterline_cli.local.engines import dynamodb_engine, folder_engine
 from meterline_cli.local.server import HOST, listen
@@ -39,7 +40,7 @@ def serve(
         server = listen(stack, port)
     except OSError as error:
         raise Invalid("--port", f"cannot listen on {port} ({error.strerror}); choose another") from None
-    workspaces.default(engine.store)
+    workspace_admin.default(engine.store)
     if demo:
         demo_data.load(stack)
     key = _key(engine.store, api_key)
@@ -61,10 +62,10 @@ def serve(
 
 def _key(store: Store, given: str | None) -> str | None:
     """The key to show: the one given, or a new one on the first start."""
-    if given is None and keys.every(store):
+    if given is None and key_admin.every(store):
         return None
-    secret = keys.new_secret() if given is None else given
-    keys.register(store, workspaces.DEFAULT, secret, [Scope.ADMIN], "serve")
+    secret = key_admin.new_secret() if given is None else given
+    key_admin.register(store, workspace_admin.DEFAULT, secret, [Scope.ADMIN], "serve")
     return secret
 
 

@@ -6,11 +6,13 @@ from typing import Annotated
 import typer
 
 from meterline.base.auth import DEFAULT_MAX_PROPERTIES, HIGHEST_MAX_PROPERTIES, PersonalData, workspaces
-from meterline.base.auth.workspaces import Workspace, burst_for
+from meterline.base.auth.workspaces import Workspace
 from meterline.base.clock import DAY, HOUR, MINUTE, SECOND
 from meterline.base.errors import Invalid
+from meterline_cli import workspace_admin
 from meterline_cli.output import print_table
 from meterline_cli.targets import Data, Endpoint, Stack, open_target
+from meterline_cli.workspace_admin import burst_for
 
 app = typer.Typer(help="Create, list and change workspaces.", no_args_is_help=True)
 
@@ -96,7 +98,7 @@ def create(
     settings = _limits(rate_limit, burst) | _closing(close_after)
     settings |= {"max_properties": max_properties} if max_properties else {}
     target = open_target(data, stack, endpoint, create=True)
-    workspace = workspaces.create(target.store, name, **settings, personal_data=personal_data or "off")
+    workspace = workspace_admin.create(target.store, name, **settings, personal_data=personal_data or "off")
     target.enrol(workspace)
     _show([workspace])
 
@@ -130,6 +132,6 @@ def update(
     settings |= _closing(close_after)
     settings |= {"max_properties": max_properties} if max_properties else {}
     target = open_target(data, stack, endpoint)
-    workspace = workspaces.update(target.store, name, **settings)
+    workspace = workspace_admin.update(target.store, name, **settings)
     target.enrol(workspace)
     _show([workspace])

@@ -1,9 +1,10 @@
 """A key for one run, in the doctor's own workspace. Its secret is never shown or stored."""
 
-from meterline.base.auth import Scope, keys, workspaces
+from meterline.base.auth import Scope, keys
 from meterline.base.clock import HOUR
 from meterline.base.values.ids import new_id
 from meterline.base.values.instants import parse
+from meterline_cli import key_admin, workspace_admin
 from meterline_cli.deployment import Deployment
 from meterline_cli.doctor import AWS_TROUBLE, Result, failed, passed
 
@@ -21,18 +22,20 @@ class TemporaryKey:
 
     def create(self) -> str:
         store = self._deployment.store
-        self._deployment.enrol(workspaces.find(store, WORKSPACE) or workspaces.create(store, WORKSPACE))
-        secret = keys.new_secret()
+        self._deployment.enrol(
+            workspace_admin.find(store, WORKSPACE) or workspace_admin.create(store, WORKSPACE)
+        )
+        secret = key_admin.new_secret()
         self.may_exist = True  # from before the write, whose reply may be lost
-        keys.register(store, WORKSPACE, secret, [Scope.ADMIN], self._name)
+        key_admin.register(store, WORKSPACE, secret, [Scope.ADMIN], self._name)
         return secret
 
     def revoke(self) -> Result:
         store, stack = self._deployment.store, self._deployment.name
         try:
-            for key in keys.every(store):
+            for key in key_admin.every(store):
                 if not key.revoked_at and (key.name == self._name or self._is_abandoned(key)):
-                    keys.revoke(store, key.id)
+                    key_admin.revoke(store, key.id)
         except AWS_TROUBLE as error:
             return failed(
                 f"it could not be revoked: {error}",

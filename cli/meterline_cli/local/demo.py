@@ -5,13 +5,14 @@ from collections.abc import Callable, Iterator
 from itertools import count
 from typing import Any, TypeVar
 
-from meterline.base.auth import Caller, Scope, workspaces
+from meterline.base.auth import Caller, Scope
 from meterline.base.clock import DAY, SECOND
 from meterline.base.errors import ApiError, Unavailable
 from meterline.base.storage import Key, Put, Table, chunks, partition
 from meterline.base.values import exact_json
 from meterline.base.values.calendar import calendar_period
 from meterline.base.values.instants import iso, parse
+from meterline_cli import workspace_admin
 from meterline_cli.local.gateway import HttpRequest
 from meterline_cli.local.stack import LocalStack
 from meterline_cli.output import note
@@ -26,7 +27,7 @@ _CUSTOMERS = {"acme": (24, 14), "globex": (14, 8), "initech": (7, 5), "umbrella"
 """Calls a day, and seats."""
 
 _LOADED = Key(Table.CONTROL, partition("demo"), "loaded")
-_CALLER = Caller(workspaces.DEFAULT, frozenset({Scope.ADMIN})).to_context()
+_CALLER = Caller(workspace_admin.DEFAULT, frozenset({Scope.ADMIN})).to_context()
 
 _AGGREGATORS: list[dict[str, Any]] = [
     {

@@ -5,6 +5,7 @@ import threading
 from meterline.base.auth import workspaces
 from meterline.base.clock import SECOND
 from meterline.base.storage import Store
+from meterline_cli import workspace_admin
 
 
 class Throttle:
@@ -21,7 +22,7 @@ class Throttle:
             return True
         own = workspaces.get(self._store, workspace)
         if own.rate_limit:
-            rate, burst = own.rate_limit, workspaces.burst_for(own.rate_limit, own.burst)
+            rate, burst = own.rate_limit, workspace_admin.burst_for(own.rate_limit, own.burst)
         # A request costs a million, so that each microsecond refills a whole number.
         with self._lock:
             now = self._store.clock.now()
