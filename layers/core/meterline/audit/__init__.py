@@ -1,7 +1,10 @@
-"""Checking usage against the stored events, and mending it, beside live traffic.
+"""Checking usage and bills against the stored events, and mending them, beside live traffic.
 
 A first look takes no locks and so may see work in progress. Whatever looks wrong is looked at again,
 under the same conditions as the rollup's own commits, before it is reported or mended.
+
+`run` takes the checks in order: tallies, rows, losses, deletions, wakeups, statements and credits.
+The schedule runs `stalls`.
 """
 
 from collections.abc import Callable, Iterator

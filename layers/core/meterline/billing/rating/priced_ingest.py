@@ -27,8 +27,8 @@ def ingest_and_price(store: Store, event: Incoming, make_way: MakeWay | None = N
         store.clock, "The event is stored, and its price waits for an earlier version", limit=16
     ):
         rollup = rollup_for(store, identity.workspace, identity.event_type)
-        if changes := _ready(store, outcome):
-            rollup.apply_all(changes)
+        if (changes := _ready(store, outcome)) and (failed := rollup.apply(changes)):
+            raise next(iter(failed.values()))
         if not (found := calculations.find(store, identity.workspace, name)):
             rollup.catch_up(event.content.customer, store.clock.now() + SECOND)
             found = calculations.find(store, identity.workspace, name)

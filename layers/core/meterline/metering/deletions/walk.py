@@ -12,7 +12,7 @@ from meterline.metering.meters.registry import EVENT_TYPES
 from meterline.metering.series import BUILT, SHARDS, Grain, Row, Series, index_partition
 from meterline.metering.series.snapshot import Snapshot
 from meterline.metering.series.tallies import Bucket
-from meterline.metering.series.whole_reads import consistently
+from meterline.metering.series.whole_reads import read_once, until_whole
 
 
 @dataclass(frozen=True)
@@ -83,4 +83,4 @@ def next_rows(store: Store, portion: Portion, after: str, limit: int) -> list[Ro
         ordered = sorted([*in_tail, *paged], key=lambda row: (row.place, row.revision))
         return list({row.place: row for row in ordered}.values())[:limit]
 
-    return consistently(store, [portion.series], read)
+    return until_whole(store, lambda: read_once(store, [portion.series], read))

@@ -77,10 +77,6 @@ class Rollup:
                 given_up[some[0]] = cause
         return given_up
 
-    def apply_all(self, changes: Sequence[Change]) -> None:
-        for error in self.apply(changes).values():
-            raise error
-
     def catch_up(self, name: str, until: int) -> bool:
         """Work off a customer's backlog. Returns whether nothing is left."""
         return CatchUp(self._store, self._registry, self._observers, name).run(until)

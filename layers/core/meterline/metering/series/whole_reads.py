@@ -73,8 +73,3 @@ def read_once(store: Store, series: Sequence[Series], read: Callable[[list[Snaps
     if unsure and has_moved(snapshots):
         raise Moved
     return result
-
-
-def consistently(store: Store, series: Sequence[Series], read: Callable[[list[Snapshot]], T]) -> T:
-    """For a read that is always short."""
-    return until_whole(store, lambda: read_once(store, series, read))
