@@ -1,4 +1,4 @@
-"""Sharing a run of the schedule between workspaces.
+"""Sharing a run of the schedule between workspaces. `runner` does that for jobs.
 
 A task is an iterator that does one short step each time it is advanced. The task that has had the least time
 goes next, so however much one workspace has to do, another waits for about one step of it.

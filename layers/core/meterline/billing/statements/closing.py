@@ -74,7 +74,7 @@ def close_now(store: Store, workspace: str, subscription_id: str, how: Close) ->
 def close_next(
     store: Store, workspace: str, subscription_id: str, until: int, alone: bool, after: Progress | None
 ) -> Progress:
-    """Closes the oldest period that has ended by `until`. `alone` allows bare adjustments."""
+    """Closes the oldest period that has ended by `until`. With `alone`, adjustments need no such period."""
     # A backlog of periods needs one look at those before it, not one each.
     look_back = not (after and after.adjusted_all)
     return commit(store, lambda: _plan(store, workspace, subscription_id, until, look_back, alone))
@@ -99,20 +99,20 @@ def _plan(
     began, names = store.clock.now(), contract.customer.account.names
     check_ready(store, workspace, contract, subscription)
 
-    # 2. Choose the periods: the closed ones that may have changed, and after the last of those the new one.
+    # 2. Choose the periods. Closed ones are looked at in batches, and the new one goes with the last batch.
     rater, closed_at = (
         Rater(store, workspace, names, totals_of_any),
         max(store.clock.now(), subscription.last_closed_at + 1),
     )
-    memory, name = Memory(rater, contract, subscription, look_back), new_id("stm", closed_at)
+    memory, new = Memory(rater, contract, subscription, look_back), new_id("stm", closed_at)
     pieces = pieces if memory.is_last_look else []
     billables = [contract.billable(subscription, each) for each in pieces]
     periods = {each.statement.id: each.billables for each in memory.closed}
-    changed = memory.changed_among(periods | ({name: billables} if pieces else {}))
+    changed = memory.changed_among(periods | ({new: billables} if pieces else {}))
 
     # 3. Rate them, and compare the closed ones with what they have been billed.
     lines = recount.recounted(rater, changed)
-    _report_too_wide(changed.keys() - lines.keys(), name, pieces)
+    _report_too_wide(changed.keys() - lines.keys(), new, pieces)
     adjustments, claims, waiting = _adjusting(memory.closed, lines)
     check_not_deleting(store, workspace, contract, subscription, since=began)
 
@@ -128,11 +128,11 @@ def _plan(
     # 5. Write the statement, with its subscription and its message.
     after = subscription.with_closed(pieces, closed_at, names)
     period_end = pieces[0].due if pieces else subscription.closed_until
-    statement = _fitting(_statement(name, after, contract, period_end, lines.get(name, []), adjustments))
+    statement = _fitting(_statement(new, after, contract, period_end, lines.get(new, []), adjustments))
     writes += [
         stored.replace(after),
         *repository.saving(store, workspace, statement, _definitions(billables)),
-        *posting(workspace, [message("statement.closed", closed_at, statement_id=name)], closed_at),
+        *posting(workspace, [message("statement.closed", closed_at, statement_id=new)], closed_at),
     ]
     return Planned(writes, Progress(statement, after, adjusted_all))
 

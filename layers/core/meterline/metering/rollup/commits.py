@@ -1,6 +1,6 @@
 """Applying changes to usage.
 
-A row write counts only if its revision is above the stored one, and deltas are taken from the stored row.
+A row counts only if its revision is above the stored one (`ledger`), and totals move by the difference.
 So applying a change twice, or changes in any order, comes to the same totals. The steps:
 
 1. Record the versions that are replaced, if the event type has seats.
@@ -70,10 +70,10 @@ class Rollup:
         waiting, given_up = [changes], {}
         while waiting:
             some = waiting.pop()
-            error = self._failure_of(some, self._observers)
+            error = self._try_steps(some, self._observers)
             if error and len(some) > 1:
                 waiting += reversed(chunks(some, 1 if isinstance(error, TooSlow) else (len(some) + 1) // 2))
-            elif error and (cause := self._failure_without_observers(some, error)):
+            elif error and (cause := self._try_without_observers(some, error)):
                 given_up[some[0]] = cause
         return given_up
 
@@ -105,8 +105,8 @@ class Rollup:
         current = Registry(self._store, self._registry.workspace, self._registry.event_type)
         return current.value.watched != self._registry.value.watched
 
-    def _failure_of(self, changes: Sequence[Change], observers: Observers | None) -> Exception | None:
-        """Takes the steps. Without observers it only counts. Storage trouble is raised, as it will pass."""
+    def _try_steps(self, changes: Sequence[Change], observers: Observers | None) -> Exception | None:
+        """Returns its error, but raises storage trouble, which will pass. With None it leaves out step 4."""
         try:
             self._commit_all(changes, observers or Observers())
             if observers:
@@ -117,13 +117,13 @@ class Rollup:
             return error
         return None
 
-    def _failure_without_observers(self, alone: Sequence[Change], error: Exception) -> Exception | None:
-        """If no fallback works, it is still counted if it can be, and is given up for the audit to finish."""
+    def _try_without_observers(self, alone: Sequence[Change], error: Exception) -> Exception | None:
+        """Tries each fallback. If all fail, it only counts the change, and leaves the rest to the audit."""
         for fallback in self._observers.fallbacks():
-            if not self._failure_of(alone, fallback):
+            if not self._try_steps(alone, fallback):
                 report_excused(error)
                 return None
-        return self._failure_of(alone, None) or error
+        return self._try_steps(alone, None) or error
 
     def _commit_all(self, changes: Sequence[Change], observers: Observers) -> None:
         store, registry = self._store, self._registry
@@ -172,7 +172,8 @@ class Rollup:
                 self._briefly(partial(self._work_off, plan.accounts))
             finally:
                 self._registry = plan.registry
-        # Another name's first event came in between. Applying them again changes no total, but judges it.
+        # The plan took another name of the customer to have no events, and now it has. So commit again:
+        # totals stay as they are, and thresholds see those of both names.
         if assumed_empty and self._store.get_many(each.head_key for each in assumed_empty):
             lease.commit(replace(plan, changes=plan.changes[:taken], at_any_cost=True, can_build=False))
         return taken

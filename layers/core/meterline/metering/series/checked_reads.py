@@ -10,6 +10,8 @@ the head lists what else its commit wrote. A read takes the head first. Then it 
 | Newer, and split from a page that is not met | The other half does not show yet | Starts again |
 | Any other newer one | It has only gained rows, among them the tail's that belong to it | Goes on |
 | Any other | It is as the head's commit left it | Goes on |
+
+A commit's number is its time. The list is checked for `VERIFIED_FOR`, and moves only if `minds_moves`.
 """
 
 import json

@@ -1,4 +1,4 @@
-"""One series as its head and tail were when they were read: its buckets, and its rows."""
+"""One series' buckets and rows. Later additions may show, so never add the tail to a newer bucket."""
 
 import heapq
 from bisect import bisect_left

@@ -7,7 +7,8 @@ A read first divides its span into parts, going down the grains, and then folds 
 
 Whatever is crowded has its fold saved, for as long as its buckets keep their versions. So a later read folds
 only what has changed, and one that runs out of time has saved its place. Nothing is saved of a bucket that
-is newer than the snapshot, or taken from a saved fold for it.
+is newer than the snapshot, or taken from a saved fold for it. Three things are saved: a run (`_of_run`), one
+very large bucket (`_of_stretch`), and the rows of a crowded one that has no finer buckets (`_of_rows`).
 """
 
 import json
@@ -30,7 +31,7 @@ CROWDED = 250
 """Fewer events than this are folded anew by each read."""
 
 STRETCH = 8
-"""Up to so many times that are folded in one go, and saved as one."""
+"""Small buckets are folded together, as a stretch, until they hold about `STRETCH * CROWDED` events."""
 
 
 class StillFolding(Unavailable):
@@ -181,7 +182,7 @@ class WideFold:
         return found and (found[0], Groups.from_text(self.measure, found[1]))
 
     def _save(self, slot: Slot, buckets: Sequence[Bucket], groups: Groups) -> None:
-        """Had a later commit only replaced a row, these versions would be gone, and the fold never used."""
+        """Only if the counts agree. A replacement meanwhile keeps them, but then the fold is never loaded."""
         if groups.events == events_in(buckets):
             slot.save(self._store, buckets, groups.text())
         elif not self.snapshot.newer_items:

@@ -2,7 +2,8 @@
 
 A threshold is announced when it holds, and has not been announced since it last did not. The customer's
 mark for the period says which have been. Metered usage is announced once in a period. A level is announced
-each time, so its mark is cleared when the threshold stops holding.
+each time, so its mark is cleared when the threshold stops holding. A deleted customer's mark counts too,
+if the usage that was taken over from it meets the threshold by itself.
 """
 
 from decimal import Decimal
@@ -20,15 +21,15 @@ from meterline.metering.thresholds.watches import TOO_MANY, Watch
 
 def judge(ledger: Ledger, watch: Watch, before: Decimal, after: Decimal) -> None:
     for threshold in watch.aggregator.thresholds:
-        holds, unmarked = threshold.holds(after), _counts_as_announced(watch, threshold, before)
-        if watch.aggregator.type == "metered" and (unmarked or not holds):
+        holds, by_default = threshold.holds(after), _counts_as_announced(watch, threshold, before)
+        if watch.aggregator.type == "metered" and (by_default or not holds):
             continue
         mark, name = _mark(ledger, watch), _name_of(threshold)
-        marked = announced = mark.reached.get(name, unmarked)
+        marked = announced = mark.reached.get(name, by_default)
         if mark.inherited.get(name) != mark.reached.get(name) and _held_by_inheritance(
             ledger, watch, threshold, before
         ):
-            announced = mark.inherited.get(name, unmarked)
+            announced = mark.inherited.get(name, by_default)
         if holds != announced or holds != marked:
             mark.reached[name] = mark.inherited[name] = holds
             ledger.add([mark.saving(ledger.store.clock.now())])
@@ -45,7 +46,6 @@ def _counts_as_announced(watch: Watch, threshold: Threshold, before: Decimal) ->
 
 
 def _held_by_inheritance(ledger: Ledger, watch: Watch, threshold: Threshold, before: Decimal) -> bool:
-    """A deleted customer's mark covers the usage that this one took over, but not a crossing of today."""
     return threshold.holds(before) and threshold.holds(watch.inherited.total(ledger))
 
 

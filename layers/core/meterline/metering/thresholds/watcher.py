@@ -58,7 +58,7 @@ class ThresholdWatcher:
                     note_count(ledger, watch)
 
     def instead(self, ledger: Ledger, change: Change) -> None:
-        """The backfill function tries again, apart from the counting."""
+        """Judging has failed, so the event is counted now, and a job reviews the thresholds later."""
         for series, _ in change.rows if self._registry.value.watched else ():
             self._review_later(ledger, series.customer)
 
