@@ -64,8 +64,10 @@ def test_a_read_miscounts_a_moving_event_without_the_torn_read_check(cluster, re
     world = World(cluster.api)
     world.measure_steady()
     events = [Sent(str(n), "acme", START + (n + 1) * HOUR, 1, "a") for n in range(3)]
-    world.send("steady", *events)
-    cluster.drain()
+    # A first version may stay in the tail, which a read need not query for. A replacement goes to a page.
+    for versions in ([replace(each, v=2) for each in events], events):
+        world.send("steady", *versions)
+        cluster.drain()
     reader, *_ = cluster.workers(API, removed and "the torn-read check")
 
     def move(sent):
