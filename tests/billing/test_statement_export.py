@@ -89,3 +89,15 @@ def test_a_deleted_customers_statements_have_no_name(api, statements):
 def test_a_bad_parameter_is_named(api, name):
     reply = api.raw("GET", "/v1/statements/export", **{name: "7"})
     assert (reply.status_code, name in reply.text) == (400, True)
+
+
+def test_a_customer_that_has_taken_over_a_deleted_ones_id_is_named(local):
+    api = local.api
+    subscription = api.sell(tiers((None, 7)))
+    (statement,) = api.close(subscription, until="2025-02-01")
+    api.delete(f"/v2/subscriptions/{subscription}")
+    api.delete("/v1/customers/acme")
+    api.customer("acme", name="Acme again", previous_external_ids=[statement["customer_id"]])
+    owner = api.get(f"/v1/customers/{statement['customer_id']}")
+    (row,) = csv.DictReader(io.StringIO(api.raw("GET", "/v1/statements/export").text))
+    assert (row["external_id"], row["customer_name"]) == (owner["external_id"], owner["name"])

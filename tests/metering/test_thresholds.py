@@ -1,7 +1,8 @@
 import pytest
 
-from meterline.base.clock import DAY
+from meterline.base.clock import DAY, SECOND
 from meterline.base.storage import Delete, Key, Table
+from meterline.metering.meters.builds import BUILDS
 from tests.support.audits import audit
 from tests.support.client import event, where
 
@@ -237,3 +238,24 @@ def test_a_recreated_customer_with_seats_under_its_id_is_announced_once(local):
     audit(local, repair=True)
     api.customer()
     assert len(local.sender.data()) == 1
+
+
+def test_slow_reads_of_marks_do_not_put_a_crossing_off(local):
+    api = local.api
+    api.listen()
+    for _ in range(10):
+        api.aggregator(thresholds=[{"comparison_operator": "gte", "threshold_value": 5}])
+    api.send(event("first", "2025-06-15T09:00:00Z", v=1))
+    local.automatic = False
+
+    def slow(name, arguments):
+        if name == "get_many" and any("threshold mark" in key.pk for key in arguments[0]):
+            local.clock.sleep(SECOND // 10)
+
+    local.hook.before = slow
+    api.send(event("second", "2025-06-15T09:01:00Z", v=9))
+    local.drain("rollup")
+    put_off = list(BUILDS.all(local.store))
+    local.drain()
+    assert len(local.sender.data()) == 10
+    assert not put_off

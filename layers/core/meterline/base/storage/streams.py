@@ -21,14 +21,16 @@ def name_of(record: Record) -> str:
 def work_through(
     records: Sequence[Record], work: Callable[[Record], None], urgency: Callable[[Record], int] = lambda _: 0
 ) -> dict[str, Any]:
-    """Once for each item, the most urgent first. Storage trouble hands back all that are not done."""
-    done = set()
-    for record in sorted(records, key=urgency, reverse=True):
+    """Once for each item, the most urgent first. Storage trouble stops those behind it in the stream."""
+    done, end = set(), len(records)
+    for position, record in sorted(enumerate(records), key=lambda each: -urgency(each[1])):
+        if position > end or name_of(record) in done:
+            continue
         try:
-            if name_of(record) not in done:
-                work(record)
+            work(record)
         except Unavailable:
-            break
+            end = position
+            continue
         except Exception as error:
             # It would fail for ever, and hold up every workspace. Its item stays, for the audit.
             log_failure("Background work failed; run meterline audit --repair", error, item=name_of(record))

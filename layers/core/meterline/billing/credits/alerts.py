@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext, suppress
 from decimal import Decimal
-from functools import reduce
+from functools import partial, reduce
 
 from meterline.base.clock import MINUTE, SECOND
 from meterline.base.errors import NotFound, Unavailable
@@ -30,6 +30,7 @@ from meterline.metering.customers.accounts import Account, accounts_of
 from meterline.metering.meters.registry import Registry
 from meterline.metering.rollup.budget import Budget
 from meterline.metering.rollup.changes import Change
+from meterline.metering.series.whole_reads import until_whole
 
 LOOK_TIME = 2 * SECOND
 """For one customer's balances where there is no budget, before they are left to the schedule."""
@@ -123,7 +124,7 @@ def review(store: Store, workspace: str, account: Account) -> None:
         return (writes := alerts.writes()), bool(writes)
 
     with suppress(NotFound):  # the customer has been deleted
-        while commit(store, plan):
+        while commit(store, partial(until_whole, store, plan)):
             pass
 
 

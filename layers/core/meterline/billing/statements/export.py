@@ -13,7 +13,7 @@ from meterline.base.values.instants import in_zone
 from meterline.billing.statements import repository
 from meterline.billing.statements.entries import entries_of
 from meterline.billing.statements.schema import ExportQuery, Statement
-from meterline.metering.customers.repository import CUSTOMERS, Customer
+from meterline.metering.customers.repository import CUSTOMERS, Customer, find
 
 PAGE_STATEMENTS = 100
 
@@ -31,7 +31,8 @@ def csv_page(store: Store, workspace: str, query: ExportQuery) -> tuple[str, str
     customers = CUSTOMERS.find_many(store, workspace, {each["customer"] for each in entries})
     lines, room = [] if query.cursor else [csv_line(COLUMNS)], MAX_REPLY_BYTES - 1000
     for statement in repository.opened(store, workspace, entries[:PAGE_STATEMENTS]):
-        customer = customers.get(statement.customer_id)
+        # A deleted customer's id may have become one of another's names.
+        customer = customers.get(statement.customer_id) or find(store, workspace, statement.customer_id)
         rows = enumerate(_rows(statement, customer.value if customer else None, query.timezone))
         for number, row in islice(rows, done if statement.id == first else 0, None):
             line = csv_line(row[name] for name in COLUMNS)

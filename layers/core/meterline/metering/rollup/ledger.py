@@ -45,7 +45,7 @@ class Ledger:
         for series, some in rows.items():
             self._drafts[series.customer].expect(some)
             self._drafts[series.customer].only_adds = only_adds
-        self.store = store
+        self._store = store
         self.accounts = accounts
         self.extra: dict[Key, Write] = {}
         """Further writes for the same transaction."""
@@ -93,7 +93,7 @@ class Ledger:
 
     def take_extra(self) -> list[Write]:
         """All but the drafts' writes. What observers have read is out of date once these are stored."""
-        workspace, now = self.transaction.registry.workspace, self.store.clock.now()
+        workspace, now = self.transaction.registry.workspace, self._store.clock.now()
         writes = [*self.extra.values(), *posting(workspace, self.messages, now)]
         self.extra, self.messages, self._notes = {}, [], {}
         return writes

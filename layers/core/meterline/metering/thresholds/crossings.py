@@ -32,7 +32,7 @@ def judge(ledger: Ledger, watch: Watch, before: Decimal, after: Decimal) -> None
             announced = mark.inherited.get(name, by_default)
         if holds != announced or holds != marked:
             mark.reached[name] = mark.inherited[name] = holds
-            ledger.add([mark.saving(ledger.store.clock.now())])
+            ledger.add([mark.saving(watch.store.clock.now())])
         if holds and not announced:
             _announce(ledger, watch, threshold, after)
 
@@ -53,7 +53,7 @@ def _mark(ledger: Ledger, watch: Watch) -> Mark:
     workspace = ledger.transaction.registry.workspace
     return ledger.noted(
         watch.name,
-        lambda: read_mark(ledger.store, workspace, watch.account, watch.aggregator.id, watch.counted),
+        lambda: read_mark(watch.store, workspace, watch.account, watch.aggregator.id, watch.counted),
     )
 
 
@@ -67,7 +67,7 @@ def _announce(ledger: Ledger, watch: Watch, threshold: Threshold, total: Decimal
         period_start=iso(watch.period.start),
         period_end=iso(watch.period.end),
     ).model_dump()
-    ledger.messages.append(message("aggregator.threshold_crossed", ledger.store.clock.now(), data=data))
+    ledger.messages.append(message("aggregator.threshold_crossed", watch.store.clock.now(), data=data))
 
 
 def _name_of(threshold: Threshold) -> str:

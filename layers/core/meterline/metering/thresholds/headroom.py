@@ -61,7 +61,7 @@ def is_far_off(ledger: Ledger, watch: Watch, change: Change) -> bool:
         watch.account, aggregator.meter, watch.counted
     ):
         return False
-    headroom, touched = _headroom(ledger, watch.account), ledger.touched(change)
+    headroom, touched = _headroom(ledger, watch), ledger.touched(change)
     added = watch.values_in(each for each in touched if each is change.event.content)
     taken, count = watch.values_in(touched) - added, headroom.counts.get(watch.count_name, Count())
     low, high = map(Decimal, count.bounds(watch.values(ledger), added, taken))
@@ -77,7 +77,7 @@ def note_count(ledger: Ledger, watch: Watch, forget_others: bool = False) -> Non
     """After its distinct values have been read, if it is a unique count."""
     if not watch.aggregator.meter.is_unique_count:
         return
-    headroom, now = _headroom(ledger, watch.account), ledger.store.clock.now()
+    headroom, now = _headroom(ledger, watch), watch.store.clock.now()
     if forget_others:
         counts = headroom.counts.items()
         headroom.counts = {name: each for name, each in counts if not name.startswith(watch.aggregator.id)}
@@ -85,9 +85,9 @@ def note_count(ledger: Ledger, watch: Watch, forget_others: bool = False) -> Non
     ledger.add([headroom.saving()])
 
 
-def _headroom(ledger: Ledger, account: Account) -> Headroom:
-    registry = ledger.transaction.registry
+def _headroom(ledger: Ledger, watch: Watch) -> Headroom:
+    registry, account = ledger.transaction.registry, watch.account
     return ledger.noted(
         ("headroom", account.id),
-        lambda: Headroom(ledger.store, registry.workspace, registry.event_type, account),
+        lambda: Headroom(watch.store, registry.workspace, registry.event_type, account),
     )

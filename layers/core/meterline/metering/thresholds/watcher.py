@@ -80,7 +80,8 @@ class ThresholdWatcher:
         )  # events may have changed while a name was elsewhere
 
     def _watch(self, aggregator: Aggregator, account: Account, instant: int) -> Watch:
-        return Watch(aggregator, account, aggregator.period_at(instant), self._saved_at[aggregator.id])
+        period = aggregator.period_at(instant)
+        return Watch(self._store, aggregator, account, period, self._saved_at[aggregator.id])
 
     def _watches(self, ledger: Ledger, change: Change) -> Iterable[Watch]:
         """For the place that the event leaves and the one that it takes, which may be in the same period."""

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from decimal import Decimal
 
+from meterline.base.storage import Store
 from meterline.base.values.calendar import Span
 from meterline.metering.aggregators import Aggregator
 from meterline.metering.customers.accounts import Account
@@ -16,6 +17,8 @@ TOO_MANY = Decimal(MAX_VALUES + 1)
 
 @dataclass(frozen=True)
 class Watch:
+    store: Store
+    """For marks and notes. It is not held to the batch's budget, as these reads only wait."""
     aggregator: Aggregator
     account: Account
     period: Span
