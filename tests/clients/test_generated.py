@@ -81,6 +81,8 @@ class Generated:
             self.called.add(operation)
             if reply.parsed is None:
                 return reply.content
+            if isinstance(reply.parsed, str):
+                return reply.parsed
             assert with_instants_read(as_json(reply.parsed)) == with_instants_read(json.loads(reply.content))
             return as_json(reply.parsed)
 
@@ -228,6 +230,7 @@ def billing(client, customer, product):
     (closed,) = client.close_periods(made, body={"until": "2025-02-01"})["statements"]
     assert closed["total_amount"] == 720
     assert client.get_statement(closed["id"]) == client.list_statements()["data"][0] == closed
+    assert client.export_statements(id=closed["id"]).endswith(",720\r\n")
     push = {"destination": "stripe", "item": "line-1", "revision": 1, "attempt": 1, "state": "sending"}
     client.record_push(closed["id"], body={**push, "external_customer_id": "cus_1"})
     assert len(client.list_pushes(closed["id"])["data"]) == 1

@@ -54,8 +54,9 @@ class Sender:
         ]
 
 
-@pytest.mark.parametrize(("commit", "its_format"), [(FIRST, "1"), (SECOND, "2")])
-def test_no_event_is_lost_or_counted_twice_across_the_upgrade(commit, its_format, emulator, built, tmp_path):
+# An item carries the first format that can read it, so a bucket of format 2 still says 1.
+@pytest.mark.parametrize(("commit", "written"), [(FIRST, {"1"}), (SECOND, {"1", "2"})], ids=[FIRST, SECOND])
+def test_no_event_is_lost_or_counted_twice_across_the_upgrade(commit, written, emulator, built, tmp_path):
     with checked_out(commit) as released:
         sam("build", "--template-file", released / "template.yaml", "--build-dir", tmp_path / "built")
     stack = emulator.deploy(f"released-{commit}", tmp_path / "built/template.yaml", "RateLimit=1000")
@@ -80,7 +81,7 @@ def test_no_event_is_lost_or_counted_twice_across_the_upgrade(commit, its_format
                 FunctionName=closing, Payload=b"{}"
             )
             sender.wait_for(20)
-            assert formats() == {its_format}
+            assert formats() == written
             dynamodb.update_item(  # in place of half an hour's wait
                 TableName=stack.outputs["ControlTable"],
                 Key=wire.key_of(SWITCH),
@@ -94,5 +95,5 @@ def test_no_event_is_lost_or_counted_twice_across_the_upgrade(commit, its_format
             sender.stop.set()
         sending.result()
     eventually(lambda: [api.total(total, each) for each in CUSTOMERS], sender.totals(), seconds=180)
-    assert formats() == {its_format, "2"}
+    assert formats() == {"1", "2"}
     stack.run("audit", "--settle", 5)
