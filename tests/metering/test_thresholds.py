@@ -3,6 +3,8 @@ import pytest
 from meterline.base.clock import DAY, SECOND
 from meterline.base.storage import Delete, Key, Table
 from meterline.metering.meters.builds import BUILDS
+from meterline.metering.meters.registry import Registry
+from meterline.metering.thresholds.watcher import ThresholdWatcher
 from tests.support.audits import audit
 from tests.support.client import event, where
 
@@ -259,3 +261,18 @@ def test_slow_reads_of_marks_do_not_put_a_crossing_off(local):
     local.drain()
     assert len(local.sender.data()) == 10
     assert not put_off
+
+
+def test_threads_that_read_the_thresholds_around_a_change_go_by_one_reading(stack):
+    api = stack.api
+    first, second = (api.aggregator(thresholds=[{"threshold_value": each}]) for each in (1, 2))
+    watcher = ThresholdWatcher(stack.store, Registry(stack.store, "default", "call"))
+    seen = []
+
+    def other_thread():
+        seen.append([each.id for each in watcher.aggregators])
+        api.delete(f"/v1/aggregators/{second}")
+
+    stack.hook.after_calls(0, other_thread)
+    seen.append([each.id for each in watcher.aggregators])
+    assert [sorted(each) for each in seen] == [[first, second]] * 2

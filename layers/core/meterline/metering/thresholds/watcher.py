@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from decimal import Decimal
-from functools import cached_property
+from functools import lru_cache
 
 from meterline.base.clock import DAY
 from meterline.base.storage import Store
@@ -24,6 +24,8 @@ from meterline.metering.thresholds.watches import Watch
 LOOK_BACK = 45 * DAY
 """How far back a review goes for crossings that nobody saw happen."""
 
+_instant = lru_cache(maxsize=256)(parse)
+
 
 class ThresholdWatcher:
     """The rollup's observer for the aggregators of one event type that have thresholds."""
@@ -31,18 +33,21 @@ class ThresholdWatcher:
     def __init__(self, store: Store, registry: Registry) -> None:
         self._store = store
         self._registry = registry
+        self._readings: list[list[Aggregator]] = []
 
-    @cached_property
+    @property
     def aggregators(self) -> list[Aggregator]:
+        """A batch's threads may each read them, around a change. All go by the reading that ended first."""
+        if not self._readings:
+            self._readings.append(self._read_aggregators())
+        return self._readings[0]
+
+    def _read_aggregators(self) -> list[Aggregator]:
         registry = self._registry
         if not registry.value.watched:
             return []
         found = AGGREGATORS.find_many(self._store, registry.workspace, registry.value.watched)
         return [each.value for each in found.values() if each.value.entity == registry.event_type]
-
-    @cached_property
-    def _saved_at(self) -> dict[str, int]:
-        return {each.id: parse(each.updated_at) for each in self.aggregators}
 
     def wants(self, change: Change) -> bool:
         return bool(self.aggregators) and not change.event.replayed
@@ -81,7 +86,7 @@ class ThresholdWatcher:
 
     def _watch(self, aggregator: Aggregator, account: Account, instant: int) -> Watch:
         period = aggregator.period_at(instant)
-        return Watch(self._store, aggregator, account, period, self._saved_at[aggregator.id])
+        return Watch(self._store, aggregator, account, period, _instant(aggregator.updated_at))
 
     def _watches(self, ledger: Ledger, change: Change) -> Iterable[Watch]:
         """For the place that the event leaves and the one that it takes, which may be in the same period."""
@@ -113,7 +118,7 @@ class ThresholdWatcher:
         return None
 
     def _reviewed_from(self, aggregator: Aggregator) -> int:
-        return max(self._saved_at[aggregator.id], self._store.clock.now() - LOOK_BACK)
+        return max(_instant(aggregator.updated_at), self._store.clock.now() - LOOK_BACK)
 
     def _review_later(self, ledger: Ledger, customer: str) -> None:
         series = self._registry.workspace, self._registry.event_type, customer
