@@ -115,7 +115,12 @@ class DynamoFeed:
             "ShardIterator"
         ]
         for _ in range(2):  # an empty page need not be the last
-            reply = self._streams.get_records(ShardIterator=iterator, Limit=limit)
+            try:
+                reply = self._streams.get_records(ShardIterator=iterator, Limit=limit)
+            except self._streams.exceptions.TrimmedDataAccessException:
+                if shard in self._positions:
+                    raise
+                break  # DynamoDB Local says so if a shard's first record came after the iterator was made
             if records := list(reply["Records"]):
                 self._positions[shard] = records[-1]["dynamodb"]["SequenceNumber"]
                 return records
