@@ -258,3 +258,11 @@ def test_a_deleted_record_stays_gone_if_that_repeat_is_cut_short(local, calls):
         local.deliver(records[1:2])
     local.hook.before = None
     assert audit(local) == []
+
+
+def test_a_seat_that_leaves_and_comes_back_dated_before_the_range_is_counted_once(api):
+    seats = api.aggregator("count", entity="seat", type="licensed")
+    for at, customer in (("2025-01-30", "acme"), ("2025-01-30", "globex"), ("2025-04-11", "acme")):
+        api.send(event("ann", at, customer, "seat"))
+    level = api.usage(seats, start_date="2025-05-01", end_date="2025-06-01")["level"]
+    assert (level["opening"], level["peak"]) == (1, 1)

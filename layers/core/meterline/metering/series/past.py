@@ -149,13 +149,16 @@ class Past:
         store, series = self.snapshots[0].store, self.snapshots[0].series
         identity = Identity(series.workspace, series.event_type, left.record_id)
         later = (each for each in history.of_record(store, identity) if each.order > left.order)
-        # Its coming back only counts once its row shows.
-        known = (
-            each
-            for each in later
-            if each.revision <= newest.revision or each.next_customer not in self._names
-        )
+        known = (each for each in later if each.revision <= newest.revision or self._is_counted(each))
         return next((each.next_timestamp for each in known if not each.keeps_timestamp), LATEST)
+
+    def _is_counted(self, replacement: Replacement) -> bool:
+        """A record's coming back counts once its row shows, which may lie before the rows that were read."""
+        if not (snapshot := self._names.get(replacement.next_customer)):
+            return True
+        place = place_of(replacement.next_timestamp, replacement.record_id)
+        row = snapshot.stored_at([place]).get(place)
+        return row is not None and row.revision >= replacement.revision
 
 
 def _begins(timestamp: int, before: Replacement | None, names: Collection[str]) -> int:
