@@ -7,7 +7,8 @@ import pytest
 
 from meterline.base.auth import Caller
 from meterline.base.clock import DAY, HOUR
-from meterline.base.storage import Delete, Key, Table
+from meterline.base.storage import Delete, Key, Put, Table
+from meterline.base.storage.items import parts_of
 from meterline.metering.events.ingest import ingest
 from meterline.metering.events.schema import SentEvent, accept
 from meterline_cli import workspace_admin
@@ -240,3 +241,25 @@ def test_a_billed_seat_that_is_changed_and_at_once_deleted_is_credited(local, ba
         local.deliver([records[each] for each in batch])
         api.close(subscription, until="2025-02-01")
     assert billed(api) == 0
+
+
+@pytest.mark.parametrize("kind", ["statement", "statement definitions"])
+def test_a_statement_that_is_half_written_is_waited_for(local, kind):
+    api = local.api
+    subscription = api.sell(tiers((None, 1)), starts_at="2025-05-01")
+    made = api.close(subscription)
+    (item,) = (
+        each for page in local.store.pages(Table.CONTROL) for each in page if parts_of(each["pk"])[0] == kind
+    )
+    key = Key(Table.CONTROL, item["pk"], item["sk"])
+    local.store.write(Delete(key))
+    misses = []
+
+    def show_it_at_the_second_read(call, arguments):
+        misses.extend([call] if call == "get_many" and key in arguments[0] else [])
+        if len(misses) == 2:
+            local.hook.before = None
+            local.store.write(Put(key, item))
+
+    local.hook.before = show_it_at_the_second_read
+    assert (api.statements(), api.close(subscription), len(misses)) == (made, [], 2)

@@ -8,7 +8,20 @@ from typing import NamedTuple
 from meterline.base.errors import Invalid, NotFound, quoted
 from meterline.base.http.lists import listing
 from meterline.base.http.replies import MAX_REPLY_BYTES, json_text, size_in_reply
-from meterline.base.storage import Documents, Item, Key, Put, Query, Store, Table, Write, partition, put
+from meterline.base.storage import (
+    Documents,
+    Item,
+    Key,
+    Put,
+    Query,
+    Store,
+    Table,
+    Write,
+    partition,
+    put,
+    retrying,
+)
+from meterline.base.storage.store import Changed
 from meterline.base.values import exact_json
 from meterline.base.values.ids import fingerprint, first_id, made_at
 from meterline.base.values.instants import iso
@@ -94,8 +107,20 @@ def closed_since(
 
 
 def definitions_of(store: Store, workspace: str, filed: Sequence[Filed]) -> dict[str, Definitions]:
-    names = {name for _, name in filed}
-    return {name: each.value for name, each in _DEFINITIONS.find_many(store, workspace, names).items()}
+    keys = {name: _DEFINITIONS.key(workspace, name) for _, name in filed}
+    items = _all_of(store, list(keys.values()))
+    return {name: _DEFINITIONS.parse(items[key]).value for name, key in keys.items()}
+
+
+def _all_of(store: Store, keys: Sequence[Key]) -> dict[Key, Item]:
+    """They are written together with what names them, but a transaction shows one item at a time."""
+
+    def attempt(_: int) -> dict[Key, Item]:
+        if len(items := store.get_many(keys)) < len(keys):
+            raise Changed
+        return items
+
+    return retrying(store, attempt, "Part of a statement is missing; if that lasts, run meterline audit")
 
 
 def statements_of(
@@ -136,7 +161,7 @@ def indexed(
 
 def opened(store: Store, workspace: str, entries: Sequence[Item]) -> Iterator[Statement]:
     keys = [STATEMENTS.key(_owner(workspace, each["subscription"]), each["sk"]) for each in entries]
-    items = store.get_many(keys)
+    items = _all_of(store, keys)
     return (STATEMENTS.parse(items[key]).value for key in keys)
 
 
