@@ -196,7 +196,7 @@ class Example(CreditSteps):
             self.read_charges(subscription)
 
     def edit_at(self, subscription, fields, at, listed):
-        now, path = self.clock.time, f"/v2/subscriptions/{subscription.id}"
+        now, path = self.clock.now(), f"/v2/subscriptions/{subscription.id}"
         if not subscription.closed_until() <= at < subscription.cancel_at:
             self.request("PUT", path, fields, 400)
             self.reached["edit refused"] += 1
@@ -447,7 +447,8 @@ class Example(CreditSteps):
         }, "breakdown"
 
     def check_shown(self, subscription):
-        shown, now = self.api.get(f"/v2/subscriptions/{subscription.id}"), self.clock.time
+        with self.at_one_instant() as now:
+            shown = self.api.get(f"/v2/subscriptions/{subscription.id}")
         subscription.reach(now)
         assert (instant(shown["cancel_at"]) if shown["cancel_at"] else NEVER) == subscription.cancel_at
         if now < subscription.cancel_at:
