@@ -299,6 +299,10 @@ Resources:
       Policies:
         - Statement:
             - {Effect: Allow, Resource: !GetAtt EventsTable.Arn, Action: [dynamodb:UpdateItem, dynamodb:BatchGetItem, dynamodb:PutItem]}
+            - Effect: Allow # only to see whether a stale event is a seat
+              Resource: !GetAtt ControlTable.Arn
+              Action: [dynamodb:GetItem]
+              Condition: {"ForAllValues:StringLike": {"dynamodb:LeadingKeys": ["10:event type*"]}}
             - Effect: Allow # only to see deletions
               Resource: !GetAtt ControlTable.Arn
               Action: [dynamodb:Query]
@@ -470,6 +474,9 @@ Resources:
         Delete: {Type: Api, Properties: {RestApiId: !Ref Api, Method: delete, Path: "/v2/subscriptions/{id}"}}
         Cancel: {Type: Api, Properties: {RestApiId: !Ref Api, Method: post, Path: "/v1/subscriptions/{id}/cancel"}}
         Reinstate: {Type: Api, Properties: {RestApiId: !Ref Api, Method: post, Path: "/v1/subscriptions/{id}/reinstate"}}
+        Adjust: {Type: Api, Properties: {RestApiId: !Ref Api, Method: post, Path: "/v1/subscriptions/{id}/adjustments"}}
+        Adjustments: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: "/v1/subscriptions/{id}/adjustments"}}
+        DeleteAdjustment: {Type: Api, Properties: {RestApiId: !Ref Api, Method: delete, Path: "/v1/subscriptions/{id}/adjustments/{adjustment_id}"}}
 
   SimulateFunction:
     Type: AWS::Serverless::Function
@@ -549,6 +556,7 @@ Resources:
               Action: [dynamodb:GetItem, dynamodb:BatchGetItem, dynamodb:Query, dynamodb:PutItem, dynamodb:DeleteItem, dynamodb:ConditionCheckItem]
       Events:
         Close: {Type: Api, Properties: {RestApiId: !Ref Api, Method: post, Path: "/v1/subscriptions/{id}/close"}}
+        Upcoming: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: "/v1/subscriptions/{id}/upcoming-statements"}}
         List: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: /v1/statements}}
         Export: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: /v1/statements/export}}
         Get: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: "/v1/statements/{id}"}}
@@ -998,6 +1006,21 @@ Resources:
       Statistic: Sum
       Period: 1200
       EvaluationPeriods: 3
+      Threshold: 0
+      ComparisonOperator: GreaterThanThreshold
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref Alarms]
+
+  StatementRefusedAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: Closing has refused a statement that would bill time twice or credit more than was billed
+      Namespace: Meterline
+      MetricName: StatementsRefused
+      Dimensions: [{Name: service, Value: !Ref AWS::StackName}]
+      Statistic: Sum
+      Period: 1200
+      EvaluationPeriods: 1
       Threshold: 0
       ComparisonOperator: GreaterThanThreshold
       TreatMissingData: notBreaching

@@ -9,6 +9,7 @@ from meterline.base.jobs.turns import take_turns
 from meterline.base.runtime import runtime_of
 from meterline.billing.credits import schedule as credits_schedule
 from meterline.billing.statements import schedule
+from meterline.metering.aggregators.renewal import renew_once
 from meterline.metering.deletions import wakeups
 from meterline.metering.rollup import upgrade
 from meterline.metering.rollup.watch import check_stream
@@ -17,11 +18,12 @@ from meterline.metering.rollup.watch import check_stream
 def handler(event: dict[str, Any], context: LambdaContext) -> None:
     runtime = runtime_of(context)
     store = runtime.store
-    upgrade.note_deployed(store)
+    switch = upgrade.note_deployed(store)
     may_close = check_stream(store, runtime.deployed)
     if runtime.deployed:  # only there can a trigger stop on its own
         check_stalls(store)
     wakeups.wake_all(store)
+    renew_once(store, switch)
     balances = credits_schedule.tasks(store)
     if may_close:
         schedule.run(store, beside=balances)

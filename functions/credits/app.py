@@ -1,6 +1,7 @@
 """Keeps customers' balances of credits, and spends from them."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar, TypeVarTuple
 
 from meterline.base.auth import Scope
@@ -13,7 +14,9 @@ from meterline.billing.credits.customer import Credits
 from meterline.billing.credits.spend import spend
 from meterline.metering.deletions.resends import make_way
 from meterline.metering.events import Status
+from meterline.metering.events.late import send_late
 from meterline.metering.events.schema import SentEvent, accept
+from meterline.metering.meters.registry import may_keep_past
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
@@ -35,7 +38,9 @@ def spend_credits(request: Request, body: SentEvent, query: schema.SpendQuery) -
     reply = spend(request.store, event)
     changed_nothing = reply.status in (Status.UNCHANGED, Status.STALE)
     if changed_nothing and make_way(request.store, request.workspace, [event.identity.key]):
-        return spend(request.store, event)
+        reply = spend(request.store, event)
+    if reply.status is Status.STALE:
+        send_late(request.store, [event], partial(may_keep_past, request.store, request.workspace))
     return reply
 
 

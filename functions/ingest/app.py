@@ -1,11 +1,15 @@
 """Takes in one event, with one storage call unless it changes nothing."""
 
+from functools import partial
+
 from meterline.base.auth import Scope
 from meterline.base.http.api import Api, Request
 from meterline.metering.deletions.resends import make_way
 from meterline.metering.events import Pricing, Status, calculation_id
 from meterline.metering.events.ingest import ingest
+from meterline.metering.events.late import send_late
 from meterline.metering.events.schema import IngestQuery, IngestReply, PromisedPrice, SentEvent, accept
+from meterline.metering.meters.registry import may_keep_past
 
 handler = Api()
 
@@ -20,6 +24,8 @@ def send_event(request: Request, body: SentEvent, query: IngestQuery) -> IngestR
     )
     event = accept(body, request.caller, request.store.clock.now(), pricing)
     outcome = ingest(request.store, event, make_way)
+    if outcome.status is Status.STALE:
+        send_late(request.store, [event], partial(may_keep_past, request.store, request.workspace))
     if not pricing:
         return IngestReply(status=outcome.status)
     promised = (

@@ -5,7 +5,7 @@ from meterline.base.http.api import Api, Request
 from meterline.base.http.replies import CsvPage
 from meterline.base.storage import Planned
 from meterline.billing.statements import pushes, repository
-from meterline.billing.statements.closing import close_now
+from meterline.billing.statements.closing import close_now, upcoming
 from meterline.billing.statements.export import csv_page
 from meterline.billing.statements.pushes import Push, PushChange, Pushes
 from meterline.billing.statements.readiness import check_stream_now
@@ -16,6 +16,7 @@ from meterline.billing.statements.schema import (
     Statement,
     StatementListing,
     StatementsQuery,
+    Upcoming,
 )
 
 handler = Api()
@@ -26,6 +27,12 @@ def close_periods(request: Request, body: Close | None) -> Closed:
     """Close every period that has ended, oldest first, or else make a statement of adjustments."""
     check_stream_now(request.runtime)
     return close_now(request.store, request.workspace, request.path(), body or Close())
+
+
+@handler.route("GET", "/v1/subscriptions/{id}/upcoming-statements", Scope.READ)
+def list_upcoming_statements(request: Request, query: Close) -> Upcoming:
+    """What closing would make now. No statement is stored."""
+    return upcoming(request.store, request.workspace, request.path(), query)
 
 
 @handler.route("GET", "/v1/statements", Scope.READ)

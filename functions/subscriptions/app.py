@@ -5,14 +5,17 @@ from contextlib import suppress
 from meterline.base.auth import Scope
 from meterline.base.errors import Unavailable
 from meterline.base.http.api import Api, Request
-from meterline.base.http.lists import Listing
+from meterline.base.http.lists import Listing, Paging
 from meterline.base.storage import Planned, commit
 from meterline.base.values.changes import Changes
 from meterline.billing.credits.subscriptions import keep_allowances, within_limits
 from meterline.billing.rating.claims import passing_to_names
+from meterline.billing.subscriptions import one_offs
 from meterline.billing.subscriptions import repository as subscriptions
 from meterline.billing.subscriptions.schema import (
     Cancellation,
+    OneOff,
+    OneOffFields,
     SubscriptionChanges,
     SubscriptionFields,
     SubscriptionReply,
@@ -41,7 +44,7 @@ def list_subscriptions(request: Request, query: SubscriptionsQuery) -> Listing[S
 def get_subscription(request: Request) -> SubscriptionReply:
     """Get a subscription."""
     stored = SUBSCRIPTIONS.get(request.store, request.workspace, request.path())
-    return stored.value.shown(request.store.clock.now())
+    return subscriptions.shown(request.store, request.workspace, stored.value, request.store.clock.now())
 
 
 @handler.route("PUT", "/v2/subscriptions/{id}", Scope.ADMIN)
@@ -80,3 +83,21 @@ def delete_subscription(request: Request) -> None:
     deleted = commit(store, plan)
     with suppress(Unavailable):  # what is left is freed when room is needed
         free_after(store, workspace, deleted)
+
+
+@handler.route("POST", "/v1/subscriptions/{id}/adjustments", Scope.ADMIN, status=201)
+def add_adjustment(request: Request, body: OneOffFields) -> Planned[OneOff]:
+    """Add a one-off charge, or with a negative amount a credit note, to the next statement."""
+    return one_offs.adding(request.store, request.workspace, request.path(), body)
+
+
+@handler.route("GET", "/v1/subscriptions/{id}/adjustments", Scope.READ)
+def list_adjustments(request: Request, query: Paging) -> Listing[OneOff]:
+    """List the one-off charges and credit notes that wait for a statement, oldest first."""
+    return one_offs.listed(request.store, request.workspace, request.path(), query)
+
+
+@handler.route("DELETE", "/v1/subscriptions/{id}/adjustments/{adjustment_id}", Scope.ADMIN, status=204)
+def delete_adjustment(request: Request) -> Planned[None]:
+    """Delete a one-off charge or a credit note that no statement carries yet."""
+    return one_offs.deleting(request.store, request.workspace, request.path(), request.path("adjustment_id"))

@@ -225,12 +225,12 @@ def test_an_allowance_follows_edits_and_cancellation_and_outlives_its_subscripti
     (held,) = api.get(f"/v2/subscriptions/{subscription}")["products"]
     api.amend(subscription, {**held, "credit_count": 600})
     assert prepaid.balance() == 560
-    api.amend(subscription, {**held, "credit_count": 60}, apply_at="2025-06-11")
-    assert prepaid.balance() == 200 + 40 - 40
+    api.amend(subscription, {**held, "credit_count": 900}, apply_at="2025-06-11")
+    assert prepaid.balance() == 600 + 200 - 40
     api.cancel(subscription, cancel_at="2025-06-16", pro_rata=True)
-    assert prepaid.balance() == 200 + 10 - 40
+    assert prepaid.balance() == 300 + 50 - 40
     api.delete(f"/v2/subscriptions/{subscription}")
-    assert (prepaid.balance(), prepaid.read(at="2025-06-12")["current_balance"], audit(local)) == (0, 170, [])
+    assert (prepaid.balance(), prepaid.read(at="2025-06-12")["current_balance"], audit(local)) == (0, 310, [])
 
 
 def test_credit_count_goes_with_credit_products_alone(local):

@@ -8,7 +8,7 @@ import pytest
 from meterline.base.clock import DAY, SECOND
 from meterline.base.storage import Key, Put, Table
 from meterline.base.values.instants import iso, parse
-from meterline.billing.statements import blocks, closing, schedule
+from meterline.billing.statements import blocks, closing, next_statement, schedule
 from meterline.billing.statements.recount import FINGERPRINTS, Fingerprints
 from meterline_cli.local.engines import sqlite_engine
 from tests.support.audits import audit
@@ -176,7 +176,7 @@ def test_a_look_that_is_cut_off_after_every_step_comes_to_an_end(local, small_bl
     close_all(api, subscription)
     api.batch([event(day, f"2025-05-{day}T12:00Z", v=1) for day in range(15, 31)])
     monkeypatch.setattr(closing, "REQUEST_TIME", -SECOND)
-    monkeypatch.setattr(closing, "MAX_ADJUSTMENTS", 3)
+    monkeypatch.setattr(next_statement, "MAX_ADJUSTMENTS", 3)
     assert billed(close_all(api, subscription)) == 1600
 
 

@@ -70,6 +70,11 @@ def test_an_amount_is_rounded_once_and_half_up(local):
         "up_to": 2,
         "quantity": 1,
         "amount_exact": "0.333333333333",
+        "price": {**thirds[1], "from": None, "on_tier_incomplete": "pro_rata", "flat_amount": None},
+        "charged_quantity": 1,
+        "flat_share": "1",
+        "event_fees": None,
+        "weight": "1",
     }
 
 

@@ -1,5 +1,6 @@
 """Whatever happens to usage and subscriptions, each unit is billed exactly once, a statement never changes,
 statements add up to a recount at the terms that they were closed with, and credits equal a replay.
+Each example also tries one of the laws of a bill.
 
 Each example is drawn from its own seed, so `METERLINE_SEED=17 METERLINE_EXAMPLES=1` repeats example 17.
 """
@@ -7,22 +8,35 @@ Each example is drawn from its own seed, so `METERLINE_SEED=17 METERLINE_EXAMPLE
 import os
 from collections import Counter
 from dataclasses import replace
+from fractions import Fraction
 
 import pytest
 
+from meterline.billing.credits import customer
 from meterline.billing.rating.contracts import Contract
+from meterline.billing.statements import safeguard
+from meterline.billing.subscriptions import amendments, edits
+from meterline.billing.subscriptions.stored import Subscription
+from meterline.metering import meters
+from meterline.metering.rollup import stream
 from meterline.metering.series import kept_folds, sums
 from meterline_cli.local.engines import sqlite_engine
 from tests.support.inprocess import Harness
 from tests.support.layouts import shrink
 from tests.support.money import choices
 from tests.support.money.example import Example
+from tests.support.money.laws import LAWS, Twins
 from tests.support.money.world import StoppableClock
 from tests.support.naive.biller import Biller
 from tests.support.naive.times import NEVER
 from tests.support.piecemeal import PiecemealStore
 
 EXAMPLES = 30
+FIRST = int(os.environ.get("METERLINE_SEED", 0))
+SEEDS = range(FIRST, FIRST + int(os.environ.get("METERLINE_EXAMPLES", EXAMPLES)))
+SHARE = 250
+"""Examples in one test, so that a long run uses every core."""
+
 STATES = {
     *(f"seats by {each}" for each in choices.METHODS),
     *("price groups", "line for a bound", "billed elsewhere", "cut period", "short calendar period"),
@@ -34,6 +48,9 @@ STATES = {
     *("same timestamp", "record changed customer", "name joined", "record must be billed"),
     *("time changed hands", "crash in the rollup"),
     *("spend 201", "spend 402", "balance negative", "balance positive", "allowance"),
+    *("pending change kept", "credits kept", "credits upgraded", "credits dropped", "balance of globex"),
+    *("shared period", "bps", "min billed", "average billed", "latest billed", "event price"),
+    *("one-off", "waived", "preview"),
 }
 """What a run has to come by, or it shows little."""
 
@@ -53,7 +70,19 @@ def run(examples, first_seed=0):
             raise
         finally:
             example.stack.store.inner.close()
+        try_law(LAWS[seed % len(LAWS)], seed)
     return reached
+
+
+def try_law(law, seed):
+    stack = new_stack()
+    try:
+        law(Twins(seed, stack))
+    except Exception as error:
+        error.add_note(f"In {law.__name__}, with the seed {seed}")
+        raise
+    finally:
+        stack.store.inner.close()
 
 
 @pytest.fixture(autouse=True)
@@ -66,15 +95,41 @@ def test_a_few_examples_bill_as_the_naive_biller_does():
 
 
 @pytest.mark.soak
-def test_each_unit_is_billed_once_and_statements_stand_and_add_up():
-    examples = int(os.environ.get("METERLINE_EXAMPLES", EXAMPLES))
-    reached = run(examples, int(os.environ.get("METERLINE_SEED", 0)))
+@pytest.mark.parametrize("first", SEEDS[::SHARE])
+def test_each_unit_is_billed_once_and_statements_stand_and_add_up(first):
+    examples = min(SHARE, SEEDS.stop - first)
+    reached = run(examples, first)
     if examples >= EXAMPLES:
         assert STATES - set(+reached) == set()
 
 
+@pytest.mark.parametrize("law", LAWS)
+def test_each_law_holds_in_a_few_histories(law):
+    for seed in range(5):
+        try_law(law, seed)
+
+
+@pytest.mark.parametrize(
+    ("number", "owner", "name", "old_rule"),
+    [
+        (1, Subscription, "pool_of", lambda _, piece: [piece]),
+        (2, amendments.Measures, "bills_usage", lambda *_: True),
+        (3, edits, "keeping_credits", lambda _cycle, _items, wanted, *_: (wanted, [])),
+        (4, customer, "dropped_spans", lambda *_: []),
+        (5, Subscription, "as_at", lambda subscription, _: subscription),
+        (6, stream, "keep_late", lambda *_: None),
+        (7, meters, "nearest_fraction", Fraction),
+    ],
+)
+def test_each_law_fails_under_the_rule_that_it_replaced(monkeypatch, number, owner, name, old_rule):
+    monkeypatch.setattr(owner, name, old_rule)
+    with pytest.raises(AssertionError, match=f"^law {number}"):
+        [try_law(LAWS[number - 1], seed) for seed in range(40)]
+
+
 @pytest.mark.soak
 def test_the_comparison_fails_without_the_overlap_rule(monkeypatch):
+    monkeypatch.setattr(safeguard, "check_time", lambda *_: None)
     monkeypatch.setattr(Contract, "_ahead_of", lambda *_: ())
     with pytest.raises(AssertionError, match=r"^billed elsewhere"):
         run(EXAMPLES)
@@ -87,6 +142,7 @@ def test_a_unit_that_is_billed_twice_is_found_even_if_the_naive_biller_agrees(mo
 
     monkeypatch.setattr(Contract, "_ahead_of", lambda *_: ())
     monkeypatch.setattr(Biller, "own_time", all_of_it)
+    monkeypatch.setattr(safeguard, "check_time", lambda *_: None)
     with pytest.raises(AssertionError, match=r"^exactly once"):
         run(EXAMPLES)
 

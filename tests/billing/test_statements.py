@@ -10,7 +10,7 @@ from meterline.base.auth import Scope
 from meterline.base.clock import DAY, HOUR, MINUTE, SECOND
 from meterline.base.storage import Delete, Key, Put, Table
 from meterline.base.values.instants import LATEST
-from meterline.billing.statements import closing
+from meterline.billing.statements import next_statement
 from meterline.billing.subscriptions import due
 from meterline.metering.series import wide
 from meterline_cli import workspace_admin
@@ -315,7 +315,7 @@ def test_an_old_definition_is_folded_in_steps_that_resume(local, monkeypatch):
 
 
 def test_a_long_backlog_and_many_adjustments_come_in_parts(local, monkeypatch):
-    monkeypatch.setattr(closing, "MAX_ADJUSTMENTS", 60)
+    monkeypatch.setattr(next_statement, "MAX_ADJUSTMENTS", 60)
     api = local.api
     subscription = api.sell({"prices": UNIT, "billing_interval": {"period": "days"}})
     replies = [api.post(f"/v1/subscriptions/{subscription}/close", status=200) for _ in range(2)]
@@ -349,7 +349,7 @@ def test_the_most_terms_that_are_accepted_can_be_closed_and_adjusted_whatever_th
     subscription, pieces = api.subscribe(product, starts_at="2025-05-01"), ["2025-05-01"]
     for hour in range(1, 60):
         at = f"2025-05-{hour // 24 + 1:02}T{hour % 24:02}:00"
-        change = {"apply_at": at, "products": [{"id": product, "max_amount": 10_000 + hour}]}
+        change = {"apply_at": at, "products": [{"id": product, "max_amount": 100_000 + hour}]}
         if api.raw("PUT", f"/v2/subscriptions/{subscription}", change).status_code != 200:
             break
         pieces.append(at)

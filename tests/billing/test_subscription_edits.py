@@ -97,11 +97,11 @@ def test_every_product_that_a_subscription_has_held_is_released_with_it(api):
     api.delete(f"/v1/products/{first}")
 
 
-def test_tiers_start_afresh_in_each_piece_and_the_minimum_is_shared(api):
+def test_the_pieces_of_a_period_share_its_tiers_and_its_minimum(api):
     subscription = api.sell(tiers((5, 0), (None, 10)), min_amount=90)
     api.send(event("a", "2025-06-02", v=6), event("b", "2025-06-11", v=15))
     api.amend(subscription, {"id": only_product(api), "min_amount": 60}, apply_at="2025-06-11")
-    assert lines(api, subscription) == [("06-01", "06-11", 30), ("06-11", "07-01", 100)]
+    assert lines(api, subscription) == [("06-01", "06-11", 30), ("06-11", "07-01", 40 + 160 - 60)]
     assert amounts(api.simulate(event("c", "2025-06-12", v=1))) == [10]
 
 
@@ -109,7 +109,8 @@ def test_tiers_start_afresh_in_each_piece_and_the_minimum_is_shared(api):
     ("old", "new", "at", "expected"),
     [(1000, 2000, "06-16", [500, 1000]), (5000, 10_000, "06-11", [1667, 6667])],
 )
-def test_a_fee_that_changes_is_weighted_by_time_and_each_piece_is_rounded(api, old, new, at, expected):
+def test_a_fee_that_changes_is_weighted_by_time_and_each_piece_is_rounded(stack, api, old, new, at, expected):
+    stack.clock.move_to("2025-06-20")
     api.customer()
     product = api.product(None, fee(old), type="flat_fee")
     subscription = api.subscribe(product)

@@ -14,7 +14,9 @@ HERE = Path(__file__).parent
 
 def record(commit, folder):
     with checked_out(commit) as checkout:
-        for script in (HERE / "interface.py", folder / "make.py"):
+        # A release's interface is recorded beside one of its fixtures.
+        interface = [HERE / "interface.py"] if folder.name.startswith("format_") else []
+        for script in (*interface, folder / "make.py"):
             subprocess.run([sys.executable, script, folder], env=environment_of(checkout), check=True)
 
 

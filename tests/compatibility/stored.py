@@ -17,6 +17,8 @@ from tests.support.inprocess import FakeClock, Harness
 FIXTURES = sorted(each.parent for each in Path(__file__).parent.glob("*/store.sql"))
 SECOND_RELEASE = Path(__file__).parent / "format_2_released"
 """What 3b63f92 stored: closed periods, credits, seats with a past, and work of every kind left unfinished."""
+OLD_RULES = Path(__file__).parent / "old_rules"
+"""Periods that 3b63f92 closed under rules that have been corrected since."""
 
 
 def recorded(fixture):

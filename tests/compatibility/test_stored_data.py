@@ -6,8 +6,11 @@ import pytest
 
 from meterline.base.clock import HOUR
 from meterline.base.values import exact_json
+from meterline.billing.statements.schema import Definitions
+from meterline.metering.series import totals
 from tests.compatibility.stored import (
     FIXTURES,
+    OLD_RULES,
     SECOND_RELEASE,
     corrections,
     open_on_dynamodb,
@@ -132,6 +135,7 @@ def test_the_first_releases_subscriptions_are_closed_as_they_were_charged(tmp_pa
     stack = open_on_sqlite(FIXTURES[0], tmp_path)
     catch_up(stack)
     stack.stack.run_schedules()
+    stack.drain()
     assert stack.api.statements() == []
     stack.clock.move_to("2025-07-05")
     stack.stack.run_schedules()
@@ -146,3 +150,29 @@ def test_the_first_releases_subscriptions_are_closed_as_they_were_charged(tmp_pa
         name = each["request"]["path"].split("/")[3], each["reply"]["lines"][0]["period_start"]
         assert differences(each["reply"], statements[name]) == []
     assert audit(stack) == []
+
+
+def test_the_periods_that_were_closed_under_old_rules_would_be_adjusted_by_todays(tmp_path, monkeypatch):
+    """Each but the swap, which stands in its subscription's timeline."""
+    monkeypatch.setattr(Definitions, "as_closed", property(lambda each: each.aggregators))
+    stack = open_on_sqlite(OLD_RULES, tmp_path)
+    writes = recorded(OLD_RULES)["writes"]
+    replay(stack, writes[:2])
+    made = [body_of(stack.api.raw(**each["request"]))["statements"] for each in writes[2:-1]]
+    assert [[one["amount_excluding_tax"] for one in each] for each in made] == [
+        *([-4900], [-950], [10_000], [-100], [-200], [9500], [330], [-5000], [-20_000], [])
+    ]
+
+
+def test_the_schedule_replaces_the_meters_that_have_been_corrected(tmp_path, monkeypatch):
+    stack = open_on_sqlite(OLD_RULES, tmp_path)
+    monkeypatch.setattr(totals, "UNBUILT_ROWS", 1)
+    (subscription,) = stack.api.get("/v2/subscriptions", customer_id="cap")["data"]
+    assert (
+        stack.api.raw("GET", f"/v2/subscriptions/{subscription['id']}/charges", at="2025-06-02").status_code
+        == 503
+    )
+    stack.run_schedules()
+    stack.drain()
+    assert stack.api.charges(subscription["id"], "2025-06-02")["amount_excluding_tax"] == 15_000
+    assert (stack.api.close(subscription["id"]), audit(stack)) == ([], [])

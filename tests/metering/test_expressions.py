@@ -69,7 +69,7 @@ def test_published_formulas_give_their_totals_for_past_and_new_events(api, expre
         ("a / a", {"a": 0}, None),
         ("a * 1e40", {"a": 2}, None),
         ("a / 1e40", {"a": "0.5"}, None),
-        ("a * a * a * a * a * a / a / a / a / a / a", {"a": 10**37 + 1}, None),
+        ("a" + " * a" * 11 + " / a" * 11, {"a": 10**37 + 1}, None),
         ("seconds(a, b)", {"a": "soon", "b": "2025-01-01"}, None),
     ],
 )

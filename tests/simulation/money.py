@@ -69,6 +69,7 @@ class SimulatedMoney(Example):
     def spend_at_once(self):
         """With few credits left. Some order of the spends has to explain all their answers."""
         self.catch_up()
+        self.choose_wallet()
         now = self.away_from_edges()
         self.leave_about(self.random.choice([4, 8]), now)
         records = [(event_type, each) for event_type, some in RECORDS.items() for each in some]
@@ -109,7 +110,7 @@ class SimulatedMoney(Example):
         """So that all spenders see the same grants, whatever their clocks and however long they take."""
         self.clock.pause(2 * SECOND)
         while (
-            credits.edges_after(self.all_grants(), self.clock.time - 2 * SECOND)[0]
+            credits.edges_after(self.all_grants(), self.dropped(), self.clock.time - 2 * SECOND)[0]
             < self.clock.time + 20 * MINUTE
         ):
             self.stack.drain()

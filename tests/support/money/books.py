@@ -3,7 +3,7 @@
 from collections import Counter
 from fractions import Fraction
 
-from tests.support.naive import prices
+from tests.support.naive import accountant, prices
 from tests.support.naive.biller import Closed
 from tests.support.naive.times import DAY, instant, text, within
 
@@ -26,14 +26,17 @@ class Books:
         """Their names, by id."""
         self.reached = reached
         self.statements = []
+        self.waiving = False
 
     def of(self, subscription):
         return [each for each in self.statements if each["subscription_id"] == subscription.id]
 
     def check_charges(self, subscription, charges, at, now):
-        pieces = self.biller.charged_pieces(subscription, at)
-        self._check_pieces(subscription, charges["lines"], pieces)
-        expected = self.biller.lines(subscription, pieces, self.biller.definitions, now)
+        biller = self.biller.as_at(max(at, now))
+        subscription = next(each for each in biller.subscriptions if each.id == subscription.id)
+        pieces = biller.charged_pieces(subscription, at)
+        self._check_pieces(biller, subscription, charges["lines"], pieces)
+        expected = biller.lines(subscription, pieces, biller.definitions, now)
         assert_same(self._figures(charges["lines"]), expected, "charges")
         amount = sum(amount for _, amount in expected.values())
         tax = prices.tax(amount, self.biller.customers[subscription.customer].rate())
@@ -42,19 +45,30 @@ class Books:
             (one.terms.product, one.start): each.id for each in subscription.closed for one in each.pieces
         }
         for line in charges["lines"]:
-            assert line["statement_id"] == closed.get(self._key(line)[:2])
+            assert line["statement_id"] == closed.get(self.key(line)[:2])
 
     def enter(self, subscription, statement, exact=True):
         """Unless `exact`, usage changed while it was made, and a later statement may have to put it right."""
         now = instant(statement["closed_at"])
         assert statement["number"] == len(self.of(subscription)) + 1
-        amount, tax = self._enter_adjustments(subscription, statement, now, exact)
+        accountant.check_statement(statement)
+        one_offs = [each for each in statement["adjustments"] if each["type"] == "one_off"]
+        assert [(each["id"], each["amount_excluding_tax"]) for each in one_offs] == subscription.one_offs, (
+            "one-offs"
+        )
+        amount = sum(amount for _, amount in subscription.one_offs)
+        tax = prices.tax(amount, self.biller.customers[subscription.customer].rate())
+        subscription.one_offs = []
+        self.reached["one-off"] += len(one_offs)
+        changes = self._enter_adjustments(subscription, statement, now, exact)
+        assert statement["lines"] or amount or any(net for net, _, _ in changes), "a statement of nothing"
+        amount += sum(paid for _, paid, _ in changes)
+        tax += sum(its_tax for _, _, its_tax in changes)
         if statement["lines"]:
             closed = self._enter_lines(subscription, statement, now, exact)
-            amount += _amount(closed)
+            amount += closed.paid
             tax += _tax(closed)
         else:
-            assert statement["adjustments"], "an empty statement"
             self.reached["adjustments alone"] += 1
         self._check_totals(statement, amount, tax)
         self.statements.append(statement)
@@ -64,29 +78,40 @@ class Books:
             closed.time = self.biller.time_to_bill(subscription, closed)
 
     def check_adds_up(self, subscription, now):
-        assert_same({}, self.biller.differences(subscription, now), "left to adjust")
+        """Differences that come to nothing may wait."""
+        nets = Counter()
+        for (statement, _), (_, amount) in self.biller.differences(subscription, now).items():
+            nets[statement] += amount
+        assert not any(nets.values()), f"left to adjust: {nets}"
+        assert not sum(amount for _, amount in subscription.one_offs), "left to adjust: one-offs"
 
     def _enter_adjustments(self, subscription, statement, now, exact):
-        found = {}
-        for closed in subscription.closed:
-            own = [each for each in statement["adjustments"] if each["statement_id"] == closed.id]
-            found |= {(closed.id, line): figures for line, figures in self._figures(own).items()}
-        assert len(found) == len(statement["adjustments"])
+        """Returns for each closed period how it differs, what of that is paid, and the tax."""
+        rows = {each.id: [] for each in subscription.closed}
+        for each in (each for each in statement["adjustments"] if each["type"] != "one_off"):
+            rows[each["statement_id"]].append(each)
+        figures = {
+            name: self._figures([each for each in own if each["type"] != "waived_before"])
+            for name, own in rows.items()
+        }
         if exact:
+            found = {(name, line): each for name, own in figures.items() for line, each in own.items()}
             assert_same(found, self.biller.differences(subscription, now), "adjustments")
         self.note_recount(subscription, now)
+        changes = []
         for closed in subscription.closed:
-            own = [each for each in statement["adjustments"] if each["statement_id"] == closed.id]
-            tax_before = _tax(closed)
-            for line, (quantity, amount) in self._figures(own).items():
+            billed, paid, tax = _amount(closed), closed.paid, _tax(closed)
+            for line, (quantity, amount) in figures[closed.id].items():
                 old = closed.billed.get(line, (0, 0))
                 closed.billed[line] = (old[0] + quantity, old[1] + amount)
                 self._note_adjustment(subscription, closed, line, amount)
-            assert sum(each["tax_amount"] for each in own) == _tax(closed) - tax_before, "adjustments: tax"
-        return [
-            sum(each[name] for each in statement["adjustments"])
-            for name in ("amount_excluding_tax", "tax_amount")
-        ]
+            net = _amount(closed) - billed
+            assert all(each["waived"] == self.waiving for each in rows[closed.id]), "adjustments: waived"
+            if not self.waiving:  # a credit never takes what is paid below what the period now comes to
+                closed.paid += net if net > 0 else max(net, min(_amount(closed) - paid, 0))
+            self.reached["waived"] += self.waiving and bool(net)
+            changes.append((net, closed.paid - paid, _tax(closed) - tax))
+        return changes
 
     def _enter_lines(self, subscription, statement, now, exact):
         unclosed = self.biller.unclosed(subscription, now)
@@ -94,8 +119,9 @@ class Books:
         end, rate = min(unclosed), self.biller.customers[subscription.customer].rate()
         assert (instant(statement["period_end"]), statement["tax_rate"] or 0) == (end, rate)
         closed = Closed(statement["id"], end, now, unclosed[end], dict(self.biller.definitions), rate)
-        self._check_pieces(subscription, statement["lines"], closed.pieces)
+        self._check_pieces(self.biller, subscription, statement["lines"], closed.pieces)
         closed.billed = self._figures(statement["lines"])
+        closed.paid = _amount(closed)
         if exact:
             expected = self.biller.lines(subscription, closed.pieces, closed.definitions, now)
             assert_same(closed.billed, expected, "statement")
@@ -104,20 +130,20 @@ class Books:
         self._note_lines(subscription, closed, statement)
         return closed
 
-    def _check_pieces(self, subscription, lines, pieces):
-        found = {(*self._key(each)[:2], instant(each["period_end"])) for each in lines}
+    def _check_pieces(self, biller, subscription, lines, pieces):
+        found = {(*self.key(each)[:2], instant(each["period_end"])) for each in lines}
         expected = {(each.terms.product, each.start, subscription.end_of(each)): each for each in pieces}
         assert found == set(expected), (
             f"pieces: {_shown(found - set(expected))}, not {_shown(set(expected) - found)}"
         )
         seen = set()
         for line in lines:
-            product, start, end = *self._key(line)[:2], instant(line["period_end"])
+            product, start, end = *self.key(line)[:2], instant(line["period_end"])
             if (product, start) in seen:
                 assert line["billed_elsewhere"] == []
                 continue
             seen.add((product, start))
-            own = self.biller.own_time(subscription, expected[product, start, end])
+            own = biller.own_time(subscription, expected[product, start, end])
             elsewhere = [
                 (instant(each["period_start"]), instant(each["period_end"]))
                 for each in line["billed_elsewhere"]
@@ -130,14 +156,12 @@ class Books:
         found = reply["amount_excluding_tax"], reply["tax_amount"], reply["total_amount"]
         assert found == (amount, tax, amount + tax), f"totals: {found}, not {amount} and {tax}"
 
-    def _key(self, line):
+    def key(self, line):
         group = line["price_group"]["name"] if line["price_group"] else line["adjustment"]
         return self.products[line["product_id"]], instant(line["period_start"]), group
 
     def _figures(self, lines):
-        found = {
-            self._key(each): (Fraction(each["quantity"]), each["amount_excluding_tax"]) for each in lines
-        }
+        found = {self.key(each): (Fraction(each["quantity"]), each["amount_excluding_tax"]) for each in lines}
         assert len(found) == len(lines), "a line is there twice"
         return found
 
@@ -161,16 +185,20 @@ class Books:
         for piece in closed.pieces:
             name = piece.terms.product
             used = any(line[0] == name and quantity for line, (quantity, _) in closed.billed.items())
+            operation = piece.terms.aggregator and closed.definitions[piece.terms.aggregator].operation
             states = {
                 f"seats by {piece.terms.calculation_method}": used and piece.terms.aggregator == "seats",
                 "price groups": used and len(piece.terms.rates) > 1,
                 "cut period": (piece.start, piece.end) != piece.period,
                 "short calendar period": piece.period[0] < subscription.starts_at,
                 "pro rata end": subscription.pro_rata and subscription.cancel_at < piece.end,
+                f"{operation} billed": used,
+                "bps": used and any(each[0]["type"] == "bps" for each in piece.terms.rates.values()),
                 "clock change": (piece.period[1] - piece.period[0]) % DAY != 0,
             }
             self.reached.update(Counter(states))
         self.reached["billed elsewhere"] += any(each["billed_elsewhere"] for each in statement["lines"])
+        self.reached["shared period"] += any(len(each["parts"]) > 1 for each in statement["lines"])
         self.reached["line for a bound"] += any(each["adjustment"] for each in statement["lines"])
 
 
@@ -179,7 +207,7 @@ def _amount(closed):
 
 
 def _tax(closed):
-    return prices.tax(_amount(closed), closed.tax_rate)
+    return prices.tax(closed.paid, closed.tax_rate)
 
 
 def _shown(pieces):

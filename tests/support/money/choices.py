@@ -3,7 +3,7 @@
 from decimal import Decimal
 
 from tests.support.client import group, tiers, where
-from tests.support.naive.usage import EXPRESSION, Definition
+from tests.support.naive.usage import EXPRESSION, THIRDS, Definition
 
 ZONES = [
     "UTC",
@@ -40,6 +40,7 @@ PRODUCTS = {
 """With their aggregators."""
 CREDITS = "fee 2"
 """A credit product, which is billed as a flat fee is."""
+PER_EVENT = {"type": "bps", "percentage": Decimal("2.9"), "per_unit_fee": 3}
 RECORDS = {"call": "abcdefgh", "user": "uvwx"}
 MARKS = Definition("call", False, "sum", "mark")
 """Each record's mark is its own power of ten, so the digits of a quantity say which records are in it."""
@@ -47,8 +48,10 @@ MARKS = Definition("call", False, "sum", "mark")
 
 def definition(random, licensed):
     event_type = "user" if licensed else random.choice(["call", "call", "call", "call", "user"])
-    operation = random.choice(["sum", "sum", "count", "max", "unique_count", "unique_count"])
-    source = "v" if operation == "count" else random.choice(["v", "v", EXPRESSION])
+    operation = random.choice(
+        ["sum", "sum", "count", "max", "unique_count", "unique_count", "min", "average", "latest"]
+    )
+    source = "v" if operation == "count" else random.choice(["v", "v", EXPRESSION, THIRDS])
     return Definition(event_type, licensed, operation, source, random.choice([None, "on", "on"]))
 
 
@@ -73,6 +76,11 @@ def price(random, product):
             tiers((1, amount), (8, 50), (None, 3), flat_amount=41),
             tiers((3, amount), (None, 5), type="bulk", flat_amount=17),
             tiers((None, amount), type="packaged", unit_count=5, on_bucket_incomplete="pay_in_full"),
+            [
+                {"type": "bps", "to": 4, "percentage": amount},
+                {"type": "bps", "percentage": 900, "flat_amount": 9},
+            ],
+            *([[{**PER_EVENT, "per_unit_cap": amount * 3}]] if PRODUCTS[product] == "marks" else []),
             *([fee] if PRODUCTS[product] == "calls" else []),
         ]
     )
@@ -87,7 +95,7 @@ def rates(random, product):
 
 def options(random, product):
     if PRODUCTS[product] is None:
-        return {"credit_count": random.choice([10, 45])} if product == CREDITS else {}
+        return {"credit_count": random.choice([10, 45, 45, 70])} if product == CREDITS else {}
     return {
         "min_committed_count": random.choice([None, None, None, 4]),
         "min_amount": random.choice([None, None, None, 250]),
@@ -101,7 +109,7 @@ def aggregator_fields(chosen):
         "entity": chosen.event_type,
         "type": "licensed" if chosen.licensed else "metered",
         "operation": chosen.operation,
-        "expression" if chosen.property == EXPRESSION else "property": chosen.property,
+        "expression" if chosen.property in (EXPRESSION, THIRDS) else "property": chosen.property,
         "where": chosen.state and where("state", "equals", chosen.state),
     }
 

@@ -1,6 +1,7 @@
 """One random history of usage, subscriptions, closing and credits, checked against the naive biller."""
 
 from collections import defaultdict
+from dataclasses import replace
 from fractions import Fraction
 
 from tests.support.audits import audit
@@ -34,6 +35,8 @@ WEIGHTS = {
     "close": 7,
     "close_in_a_race": 3,
     "run_schedule": 4,
+    "add_one_off": 2,
+    "price_event": 3,
     "read_charges": 6,
     "read_level": 2,
     "read_breakdown": 3,
@@ -75,7 +78,7 @@ class Example(CreditSteps):
             fields = {"type": "credit", **self.drawing_aggregators()} if name == CREDITS else {"type": kind}
             self.ids[name] = self.api.product(self.ids.get(aggregator), *prices, **fields)
             self.books.products[self.ids[name]] = name
-        self.open_balance()
+        self.open_balances()
         self.subscribe()
         self.send_batch()
 
@@ -91,7 +94,39 @@ class Example(CreditSteps):
         versions = [self.draw_version() for _ in range(self.random.randint(2, 6))]
         with self.at_one_instant() as now:
             self.api.batch([as_event(each) for each in versions])
+        versions.sort(key=lambda each: each.at)
         self.in_stream.append(lambda: [self.biller.usage.send(each, now) for each in versions])
+
+    def price_event(self):
+        """Its price is what it adds to the charges, as the API itself gives those."""
+        self.catch_up()
+        self.stack.drain("backfill")
+        known = dict(self.sent)
+        version = self.draw_version(["acme", "globex"], event_type="call")
+        instants = {each.at for each in (version, known.get(version.record_id)) if each}
+
+        def charged():
+            replies = (
+                (each.id, self.api.charges(each.id, text(at))) for each in self.live() for at in instants
+            )
+            lines = {
+                (name, *self.books.key(line)): line["amount_excluding_tax"]
+                for name, reply in replies
+                for line in reply["lines"]
+            }
+            return sum(lines.values())
+
+        with self.at_one_instant() as now:
+            before = charged()
+            quote = self.api.price(as_event(version))
+            self.in_stream.append(lambda: self.biller.usage.send(version, now))
+            self.catch_up()
+            # A repeat gives its first price, and charges that lie ahead may have a pending change.
+            if version not in self.priced and max(instants) <= now:
+                price = sum(each["amount_excluding_tax"] for each in quote["result"])
+                assert price == charged() - before, f"event price: {quote}"
+                self.reached["event price"] += price != 0
+        self.priced.append(version)
 
     def delete_record(self):
         event_type = self.random.choice(list(RECORDS))
@@ -170,50 +205,60 @@ class Example(CreditSteps):
         if not (subscription := subscription or self.pick(running=True)):
             return
         with self.at_one_instant() as now:
-            subscription.reach(now)
-            when = self.random.choice(["now", "now", "instant", "instant", "next_period"])
-            listed, products = self.draw_list(subscription, now, intervals_change=when != "now")
-            path, fields = f"/v2/subscriptions/{subscription.id}", {"products": products}
-            if when == "now":
-                self.request("PUT", path, fields)
-                subscription.change_now(listed, now)
-                self.reached["edit now"] += 1
-            elif when == "instant":
+            when = self.random.choice(
+                [None, None, None, "now", "instant", "instant", "instant", "next_period"]
+            )
+            listed, products = self.draw_list(subscription, now, intervals_change=when is not None)
+            fields, at = {"products": products, "apply_at": when}, max(now, subscription.starts_at)
+            if when == "instant":
                 at = self.draw_instant()
                 fields["apply_at"] = self.written(at, subscription.zone)
-                if not self.edit_at(subscription, fields, at, listed):
+            elif when == "next_period":
+                if sorted(listed, key=repr) == sorted(subscription.terms_at(now), key=repr):
                     return
-            elif sorted(listed, key=repr) != sorted(subscription.terms_at(now), key=repr):
                 at = subscription.next_period(listed, now)
-                if not self.edit_at(subscription, {**fields, "apply_at": when}, at, listed):
-                    return
-                self.reached["edit next period"] += 1
+            if not self.edit_at(subscription, fields, at, listed):
+                return
             self.check_shown(subscription)
-        on_marks = sum(each.aggregator == "marks" for each in listed)
-        if on_marks != 1:
-            (self.with_both if on_marks else self.with_gaps).add(subscription.id)
+        for edge in (at, *subscription.pending(now)):
+            on_marks = sum(each.aggregator == "marks" for each in subscription.terms_at(edge))
+            if on_marks != 1:
+                (self.with_both if on_marks else self.with_gaps).add(subscription.id)
         if self.chance(0.5):
             self.read_charges(subscription)
 
     def edit_at(self, subscription, fields, at, listed):
-        now, path = self.clock.now(), f"/v2/subscriptions/{subscription.id}"
-        if not subscription.closed_until() <= at < subscription.cancel_at:
-            self.request("PUT", path, fields, 400)
-            self.reached["edit refused"] += 1
-            return False
-        self.request("PUT", path, fields)
-        self.reached["pending change replaced"] += subscription.pending is not None
-        self.reached["edit ahead" if at > now else "edit in the past"] += 1
-        subscription.change_at(at, listed, max(now, subscription.starts_at))
-        return True
+        now, when, edited = self.clock.now(), fields["apply_at"], replace(subscription)
+        is_allowed = not when or subscription.closed_until() <= at < subscription.cancel_at
+        if not when:
+            metered = [name for name, each in self.biller.definitions.items() if not each.licensed]
+            edited.change_now(listed, now, metered)
+        elif is_allowed:
+            edited.change_at(at, listed, now, keeps_pending=when == "now")
+        is_allowed &= all(map(edited.terms_at, edited.scheduled))
+        self.request("PUT", f"/v2/subscriptions/{subscription.id}", fields, 200 if is_allowed else 400)
+        had_pending = bool(subscription.pending(now))
+        states = {
+            "edit now": not when,
+            "edit next period": when == "next_period",
+            "edit ahead" if at > now else "edit in the past": when and at != now,
+            "pending change replaced": had_pending and when not in (None, "now"),
+            "pending change kept": had_pending and not when and edited.pending(now),
+            "credits kept": not had_pending and not when and edited.pending(now),
+        }
+        self.reached.update(
+            [name for name, holds in states.items() if holds] if is_allowed else ["edit refused"]
+        )
+        if is_allowed:
+            subscription.spans, subscription.scheduled = edited.spans, edited.scheduled
+        return is_allowed
 
     def drop_pending_change(self):
         with self.at_one_instant() as now:
             for subscription in self.live():
-                subscription.reach(now)
-                if subscription.pending and now < subscription.cancel_at:
+                if subscription.pending(now) and now < subscription.cancel_at:
                     self.request("PUT", f"/v2/subscriptions/{subscription.id}", {"pending_change": None})
-                    subscription.pending = None
+                    subscription.spans, subscription.scheduled = subscription.as_at(now).spans, []
                     self.reached["pending change dropped"] += 1
                     self.check_shown(subscription)
 
@@ -259,7 +304,9 @@ class Example(CreditSteps):
     def delete_subscription(self):
         if len(self.live()) > 1:
             subscription = self.pick()
-            with self.at_one_instant() as subscription.deleted:
+            with self.at_one_instant() as now:
+                self.keep_drops(subscription.customer, now)
+                subscription.deleted = now
                 self.request("DELETE", f"/v2/subscriptions/{subscription.id}", None, 204)
             self.reached["deleted with statements"] += bool(subscription.closed)
 
@@ -307,14 +354,33 @@ class Example(CreditSteps):
                 self.note("close", subscription.id)
                 self.api.raw("POST", f"/v1/subscriptions/{subscription.id}/close")
             self.enter_new_statements()
-        self.close_until(subscription, self.draw_instant() if self.chance(0.25) else None)
+        until = self.draw_instant() if self.chance(0.25) else None
+        self.close_until(subscription, until, waive=self.chance(0.2), previews=self.chance(0.3))
 
-    def close_until(self, subscription, until=None):
+    def add_one_off(self, subscription=None, amount=None):
+        if subscription := subscription or self.pick():
+            fields = {
+                "amount_excluding_tax": amount or self.random.choice([-333, 333, 50]),
+                "description": "Other",
+            }
+            made = self.request("POST", f"/v1/subscriptions/{subscription.id}/adjustments", fields, 201)
+            subscription.one_offs.append((made["id"], made["amount_excluding_tax"]))
+
+    def close_until(self, subscription, until=None, waive=False, previews=False):
         fields = {} if until is None else {"until": self.written(until, subscription.zone)}
+        fields["waive_adjustments"], path = waive, f"/v1/subscriptions/{subscription.id}"
         with self.at_one_instant() as now:
-            reply = self.request("POST", f"/v1/subscriptions/{subscription.id}/close", fields)
+            shown = previews and self.api.get(f"{path}/upcoming-statements", **fields)
+            reply = self.request("POST", f"{path}/close", fields)
+        if shown and not self.in_stream:
+            assert list(map(_unnamed, shown["statements"])) == list(map(_unnamed, reply["statements"])), (
+                "preview"
+            )
+            self.reached["preview"] += len(shown["statements"])
+        self.books.waiving = waive
         for statement in reply["statements"]:
             self.books.enter(subscription, statement)
+        self.books.waiving = False
         assert not reply["has_more"]
         assert not self.biller.unclosed(subscription, min(now, until or now)), "a period was left open"
         self.books.check_adds_up(subscription, now)
@@ -401,8 +467,19 @@ class Example(CreditSteps):
         subscriptions = {each.id: each for each in self.biller.subscriptions}
         new = [(subscriptions[each["subscription_id"]], each) for each in listed if each["id"] not in known]
         for subscription, statement in sorted(new, key=lambda each: each[1]["number"]):
-            self.books.enter(subscription, statement, exact)
+            # No minimum is due for time that another has billed, and which of them closed first is not known.
+            rivals = {each.id for each, _ in new if each.customer == subscription.customer}
+            self.books.enter(
+                subscription, statement, exact and not (len(rivals) > 1 and self.overlaps(subscription))
+            )
         return new
+
+    def overlaps(self, subscription):
+        return any(
+            piece.terms.aggregator != "seats"
+            and self.biller.own_time(subscription, piece) != [(piece.start, subscription.end_of(piece))]
+            for piece in subscription.pieces(self.clock.time)
+        )
 
     def list_statements(self):
         pages = [self.api.get("/v1/statements", take=100)]
@@ -442,20 +519,25 @@ class Example(CreditSteps):
         for each in self.biller.usage.current(definition, names):
             regions[each.properties["region"]].append(each)
         groups = self.api.usage(self.ids["calls"], path="/breakdown", by="region")["data"]
-        assert {each["key"]["region"]: each["total"] for each in groups} == {
-            region: definition.total(versions) for region, versions in regions.items()
-        }, "breakdown"
+        found = {each["key"]["region"]: Fraction(each["total"]) for each in groups}
+        assert found.keys() == regions.keys(), "breakdown"
+        for region, versions in regions.items():
+            exact = definition.total(versions)
+            assert found[region] == exact or (
+                _never_ends(exact) and abs(found[region] - exact) < TOLERANCE
+            ), "breakdown"
 
     def check_shown(self, subscription):
         with self.at_one_instant() as now:
             shown = self.api.get(f"/v2/subscriptions/{subscription.id}")
-        subscription.reach(now)
         assert (instant(shown["cancel_at"]) if shown["cancel_at"] else NEVER) == subscription.cancel_at
         if now < subscription.cancel_at:
             held = sorted(each.product for each in subscription.terms_at(now))
             assert sorted(self.books.products[each["id"]] for each in shown["products"]) == held
-            pending = shown["pending_change"] and instant(shown["pending_change"]["apply_at"])
-            assert pending == (subscription.pending and subscription.pending[0]), "pending change"
+            ahead = filter(None, [shown["pending_change"], *shown["later_changes"]])
+            assert [instant(each["apply_at"]) for each in ahead] == subscription.pending(now), (
+                "pending change"
+            )
 
     # The end
 
@@ -463,7 +545,8 @@ class Example(CreditSteps):
         """End every subscription, let the schedule settle the books, and assert the three claims."""
         self.catch_up()
         self.stack.drain()
-        self.read_balance()
+        for customer in self.biller.customers:
+            self.read_balance(customer)
         with self.at_one_instant() as now:
             for subscription in self.live():
                 if now < subscription.cancel_at:
@@ -476,6 +559,9 @@ class Example(CreditSteps):
             self.books.check_adds_up(subscription, self.clock.time)
             assert self.api.close(subscription.id) == []
         assert self.enter_new_statements() == []
+        for subscription in self.live():  # its statement carries the differences that come to nothing
+            self.add_one_off(subscription, 1)
+            self.close_until(subscription)
         for customer in self.biller.customers:
             self.check_billed_once(customer)
         assert audit(self.stack) == []
@@ -498,3 +584,18 @@ class Example(CreditSteps):
                 once.check_swaps_bill_once(self.books.of(each), product_ids)
         once.check_billed_once(statements, frozen, product_ids, records, covered, self.moved)
         self.reached["record must be billed"] += len(covered)
+
+
+def _unnamed(statement):
+    lines = [{**each, "statement_id": None} for each in statement["lines"]]
+    return {
+        **statement,
+        "id": None,
+        "closed_at": None,
+        "lines": lines,
+        "period_end": bool(lines) and statement["period_end"],
+    }
+
+
+def _never_ends(number):
+    return 10**20 % number.denominator != 0

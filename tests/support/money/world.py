@@ -16,6 +16,8 @@ from tests.support.naive.subscription import Terms
 from tests.support.naive.times import DAY, HOUR, NEVER, SECOND, instant, text, wall_clock
 from tests.support.naive.usage import Version
 
+_OPTIONS = ("min_committed_count", "min_amount", "max_amount", "calculation_method", "credit_count")
+
 
 class StoppableClock(FakeClock):
     """It stands still during a request whose exact instant the biller needs."""
@@ -39,7 +41,7 @@ class World:
         self.ids, self.catalogue, self.editions = {}, {}, Counter()
         self.books = Books(self.biller, {}, reached)
         self.records, self.in_stream = [], []
-        self.sent, self.moved = {}, set()
+        self.sent, self.moved, self.priced = {}, set(), []
         self.with_gaps, self.with_both = set(), set()
         """Subscriptions that at some time listed no product on the marks, or both."""
 
@@ -73,8 +75,8 @@ class World:
         at = self.random.randint(earliest, now + self.random.choice([0, 0, 25 * DAY]))
         return at - at % self.random.choice([1, HOUR, DAY])
 
-    def draw_version(self, names=None, recent=False):
-        event_type = self.random.choice(["call", "call", "user"])
+    def draw_version(self, names=None, recent=False, event_type=None):
+        event_type = event_type or self.random.choice(["call", "call", "user"])
         record_id = self.random.choice(RECORDS[event_type])
         name = self.random.choice(
             names or ["acme", "acme", "acme", "acme", self.ids["acme"], "old", "globex"]
@@ -115,7 +117,12 @@ class World:
                 terms = replace(terms, rates=old.rates, edition=old.edition)
         if None not in terms.rates:
             terms = replace(terms, min_committed_count=None)  # there is no price for a shortfall
-        return terms, {**self.product_fields(terms), **({"refresh_prices": True} if refresh else {})}
+        if not refresh:
+            return terms, self.product_fields(terms)
+        kept = {name: getattr(old, name) for name in _OPTIONS if getattr(terms, name) is None}
+        if kept.get("min_committed_count") and None not in terms.rates:
+            return old, self.product_fields(old)
+        return replace(terms, **kept), {**self.product_fields(terms), "refresh_prices": True}
 
     def draw_list(self, subscription, now, intervals_change):
         held = {each.product: each for each in subscription.terms_at(now)}
@@ -138,12 +145,11 @@ class World:
         return [terms for terms, _ in drawn.values()], [fields for _, fields in drawn.values()]
 
     def product_fields(self, terms):
-        names = ("min_committed_count", "min_amount", "max_amount", "calculation_method", "credit_count")
         return {
             "id": self.ids[terms.product],
             "payment_interval": choices.interval_fields(terms.interval),
             **({} if terms.edition else {"prices": terms.rates[None]}),
-            **{name: getattr(terms, name) for name in names if getattr(terms, name) is not None},
+            **{name: getattr(terms, name) for name in _OPTIONS if getattr(terms, name) is not None},
         }
 
     def written(self, at, zone):

@@ -1,9 +1,9 @@
 """Charges, levels and statements, worked out afresh from the usage and the subscriptions."""
 
+from copy import copy
 from dataclasses import dataclass, field
-from fractions import Fraction
 
-from tests.support.naive import prices
+from tests.support.naive.rating import Rating
 from tests.support.naive.times import DAY, HOUR, cut, joined, within
 from tests.support.naive.usage import Usage
 
@@ -33,6 +33,8 @@ class Closed:
     tax_rate: object
     billed: dict = field(default_factory=dict)
     """Quantity and amount by line, with the adjustments so far."""
+    paid: int = 0
+    """Without what was waived."""
     time: dict = field(default_factory=dict)
     """The stretches that it has billed, by product."""
 
@@ -46,6 +48,12 @@ class Biller:
         self.definitions = {}
         self.subscriptions = []
         """Oldest first, with the deleted ones."""
+
+    def as_at(self, instant):
+        """Without the changes that are still to come."""
+        then = copy(self)
+        then.subscriptions = [each.as_at(instant) for each in self.subscriptions]
+        return then
 
     def level(self, customer, definition, start, end):
         names = self.customers[customer].names
@@ -126,67 +134,55 @@ class Biller:
             if within(start, mine) or not within(start, taken + older)
         ]
 
+    def billed_before(self, subscription, piece):
+        """How much of a piece's time other subscriptions' statements have billed."""
+        taken = [
+            stretch
+            for other in self.subscriptions
+            if other.customer == subscription.customer and other.id != subscription.id
+            for closed in other.closed
+            for stretch in closed.time.get(piece.terms.product, [])
+        ]
+        own = self.own_time(subscription, piece)
+        parts = cut(piece.start, subscription.end_of(piece), [edge for each in taken + own for edge in each])
+        return sum(end - start for start, end in parts if within(start, taken) and not within(start, own))
+
     def lines(self, subscription, pieces, definitions, now):
         found = {}
-        for piece in pieces:
-            if piece.start < subscription.cancel_at:
-                definition = definitions.get(piece.terms.aggregator)
-                price = self._seats if definition and definition.licensed else self._metered
-                quantities, amounts = price(subscription, piece, definition, now)
-                for group, amount in amounts.items():
-                    found[piece.terms.product, piece.start, group] = (quantities.get(group, 0), amount)
+        for pool in _pools([each for each in pieces if each.start < subscription.cancel_at]):
+            rating = Rating(self, subscription, pool, definitions.get(pool[0].terms.aggregator), now)
+            lines = {
+                (piece.terms.product, piece.start, group): figures
+                for piece in pool
+                for group, figures in rating.lines(piece).items()
+            }
+            if (total := sum(amount for _, amount in lines.values())) < 0:
+                lines[pool[-1].terms.product, pool[-1].start, "not_below_zero"] = (0, -total)
+            found |= lines
         return found
 
-    def _metered(self, subscription, piece, definition, now):
-        terms, weight = piece.terms, subscription.weight(piece)
-        quantities = {None: 1}
-        if definition:
-            own = self.own_time(subscription, piece)
-            versions = self.usage.current(definition, self.customers[subscription.customer].names)
-            quantities = prices.by_group(
-                terms.rates, definition, [each for each in versions if within(each.at, own)]
-            )
-        priced = prices.committed(quantities, (terms.min_committed_count or 0) * weight)
-        costs = {
-            group: prices.fee(tiers) * weight
-            + prices.unit_cost(tiers, priced[group])
-            + prices.flat_cost(tiers, [priced[group]])
-            for group, tiers in terms.rates.items()
-        }
-        least = terms.min_amount and terms.min_amount * weight
-        only_a_fee = list(terms.rates) == [None] and prices.fee(terms.rates[None]) > 0
-        most = terms.max_amount and terms.max_amount * (weight if only_a_fee else 1)
-        return quantities, prices.bounded(terms.rates, costs, least, most)
 
-    def _seats(self, subscription, piece, definition, now):
-        terms, own = piece.terms, self.own_time(subscription, piece)
-        share = Fraction(sum(end - start for start, end in own), subscription.end_of(piece) - piece.start)
-        weight = subscription.weight(piece) * share
-        levels = self._billed_levels(subscription, piece, definition, own, now) if own else []
-        priced = [(part, prices.committed(level, terms.min_committed_count or 0)) for part, level in levels]
-        quantities, costs = {}, {}
-        for group, tiers in terms.rates.items():
-            quantities[group] = sum(part * level[group] for part, level in levels)
-            units = sum(part * prices.unit_cost(tiers, level[group]) for part, level in priced)
-            flat = prices.flat_cost(tiers, [level[group] for _, level in priced])
-            costs[group] = (prices.fee(tiers) + units + flat) * weight
-        least, most = (bound and bound * weight for bound in (terms.min_amount, terms.max_amount))
-        return quantities, prices.bounded(terms.rates, costs, least, most)
+def _pools(pieces):
+    """Pieces that follow one another in one period and on one aggregator."""
+    pools, waiting = [], sorted(pieces, key=lambda each: (each.start, each.terms.product))
 
-    def _billed_levels(self, subscription, piece, definition, own, now):
-        """Each level by price group, with the part of the whole for which it counts."""
-        names, method = self.customers[subscription.customer].names, piece.terms.calculation_method
+    def open_to(piece):
+        kind = (piece.terms.aggregator, piece.terms.interval, piece.period)
+        found = [
+            pool
+            for pool in pools
+            if kind[0] and kind == (pool[-1].terms.aggregator, pool[-1].terms.interval, pool[-1].period)
+            if pool[-1].end <= piece.start
+        ]
+        return sorted(found, key=lambda pool: (pool[-1].terms.product != piece.terms.product, -pool[-1].end))
 
-        def level(at):
-            return prices.by_group(piece.terms.rates, definition, self.usage.holding(definition, names, at))
+    def goes_on(piece):
+        return any(pool[-1].terms.product == piece.terms.product for pool in open_to(piece))
 
-        parts = [part for stretch in own for part in cut(*stretch, self.usage.changes(definition))]
-        if method == "pro_rata":
-            whole = sum(end - start for start, end in parts)
-            return [(Fraction(end - start, whole), level(start)) for start, end in parts]
-        if method == "pay_in_full":
-            levels = [level(start) for start, _ in parts]
-            return [(1, {group: max(each[group] for each in levels) for group in piece.terms.rates})]
-        if method == "do_not_charge":
-            return [(1, level(own[0][0]))]
-        return [(1, level(now if within(now, own) else own[-1][1] - 1))]
+    while waiting:
+        waiting.remove(piece := min(waiting, key=lambda each: (each.start, not goes_on(each))))
+        if found := open_to(piece):
+            found[0].append(piece)
+        else:
+            pools.append([piece])
+    return pools

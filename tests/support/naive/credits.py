@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass
 from fractions import Fraction
+from itertools import groupby
 
-from tests.support.naive.times import NEVER
+from tests.support.naive.times import NEVER, within
 
 
 @dataclass
@@ -19,40 +20,47 @@ class Grant:
         return self.priority, self.expires, self.begins, self.id is not None
 
 
-def replay(grants, draws, grants_until, draws_before):
-    """What is left of each usable grant, and what is owed. `draws` are instants and credits."""
+def replay(grants, dropped, draws, grants_until, draws_before):
+    """What is left of each usable grant, what is owed, and what was forgiven."""
     steps = [(at, 2, credits) for at, credits in draws if at < draws_before]
     for number, grant in enumerate(grants):
         if grant.begins < grant.expires:
             changes = [(grant.begins, 1, number), (grant.expires, 0, number)]
             steps += [each for each in changes if each[0] <= grants_until]
-    left, owed = {}, Fraction(0)
-    steps.sort()
-    for position, (at, kind, subject) in enumerate(steps):
-        if kind == 0:
-            del left[subject]
-        elif kind == 1:
-            left[subject] = grants[subject].count
-        else:
-            owed += subject
-        if all(later[0] > at for later in steps[position + 1 : position + 2]):
-            for number in sorted(left, key=lambda n: (*grants[n].turn(), n)):
-                paid = min(owed, left[number])
-                left[number], owed = left[number] - paid, owed - paid
-    return left, owed
+    left, owed, forgiven = {}, Fraction(0), Fraction(0)
+
+    def pay(credits):
+        for number in sorted(left, key=lambda n: (*grants[n].turn(), n)):
+            paid = min(credits, left[number])
+            left[number], credits = left[number] - paid, credits - paid
+        return credits
+
+    for at, together in groupby(sorted(steps), key=lambda each: each[0]):
+        drawn = 0
+        for _, kind, subject in together:
+            if kind == 0:
+                del left[subject]
+            elif kind == 1:
+                left[subject] = grants[subject].count
+            else:
+                drawn += subject
+        owed, uncovered = pay(owed), pay(drawn)
+        owed, forgiven = (owed, forgiven + uncovered) if within(at, dropped) else (owed + uncovered, forgiven)
+    return left, owed, forgiven
 
 
-def edges_after(grants, now):
-    return sorted({NEVER, *(edge for each in grants for edge in (each.begins, each.expires) if edge > now)})
+def edges_after(grants, dropped, now):
+    stretches = [*dropped, *((each.begins, each.expires) for each in grants)]
+    return sorted({NEVER, *(edge for each in stretches for edge in each if edge > now)})
 
 
-def balance(grants, draws, now, at=None):
-    left, owed = replay(grants, draws, at or now, at or edges_after(grants, now)[0])
+def balance(grants, dropped, draws, now, at=None):
+    left, owed, _ = replay(grants, dropped, draws, at or now, at or edges_after(grants, dropped, now)[0])
     return sum(left.values()) - owed, {grants[number].id: each for number, each in left.items()}
 
 
-def overdraws(grants, before, after, now):
-    return any(
-        replay(grants, after, edge - 1, edge)[1] > replay(grants, before, edge - 1, edge)[1]
-        for edge in edges_after(grants, now)
-    )
+def overdraws(grants, dropped, before, after, now):
+    def uncovered(draws, edge):
+        return sum(replay(grants, dropped, draws, edge - 1, edge)[1:])
+
+    return any(uncovered(after, edge) > uncovered(before, edge) for edge in edges_after(grants, dropped, now))

@@ -27,8 +27,8 @@ def charging(tiers, quantity):
         if tier["type"] == "bulk":
             found = {position: quantity}
         else:
-            found[position] = min(quantity, tier["to"] or quantity) - above
-        above = tier["to"]
+            found[position] = min(quantity, tier.get("to") or quantity) - above
+        above = tier.get("to")
     return found
 
 
@@ -36,6 +36,9 @@ def unit_cost(tiers, quantity):
     cost = Fraction(0)
     for position, units in charging(tiers, quantity).items():
         tier = tiers[position]
+        if tier["type"] == "bps":
+            cost += units * Fraction(tier["percentage"]) / 100
+            continue
         buckets = Fraction(units) / tier.get("unit_count", 1)
         if tier.get("on_bucket_incomplete") == "pay_in_full":
             buckets = ceil(buckets)
@@ -43,19 +46,34 @@ def unit_cost(tiers, quantity):
     return cost
 
 
-def flat_cost(tiers, quantities):
-    """Once for each tier that charges at any of the quantities."""
-    reached = {position for each in quantities for position in charging(tiers, each)}
-    return sum(Fraction(tiers[each].get("flat_amount", 0)) for each in reached)
+def event_cost(tiers, values):
+    """What the terms for each event add to the plain percentage."""
+    tier, cost = tiers[0], Fraction(0)
+    for value in values if "per_unit_fee" in tier else ():
+        plain = value * Fraction(tier["percentage"]) / 100
+        cost += min(plain + tier["per_unit_fee"], Fraction(tier["per_unit_cap"])) - plain
+    return cost
+
+
+def flat_cost(tiers, levels):
+    """Given quantities with their parts of the time. Only `bulk` tiers go by that, and the others once."""
+    charged = [(part, position) for part, each in levels for position in charging(tiers, each)]
+    if tiers[0]["type"] != "bulk":
+        charged = [(1, position) for position in {position for _, position in charged}]
+    return sum(part * Fraction(tiers[position].get("flat_amount", 0)) for part, position in charged)
 
 
 def by_group(rates, definition, versions):
+    return {group: definition.total(found) for group, found in members_of(rates, versions).items()}
+
+
+def members_of(rates, versions):
     """What matches no group goes to the price without a filter, whose name is None."""
     members = {group: [] for group in rates}
     for version in versions:
         region = version.properties["region"]
         members.get(region if region in rates else None, []).append(version)
-    return {group: definition.total(found) for group, found in members.items()}
+    return members
 
 
 def committed(quantities, commitment):
@@ -65,12 +83,11 @@ def committed(quantities, commitment):
 
 
 def bounded(rates, costs, least, most):
-    """Rounded amounts by line. With price groups, a bound is met by a line of its own."""
+    """Amounts by line, before rounding. With price groups, a bound is met by a line of its own."""
     if list(rates) == [None]:
         cost = costs[None] if least is None else max(costs[None], least)
-        return {None: rounded(cost if most is None else min(cost, most))}
-    amounts = {group: rounded(cost) for group, cost in costs.items()}
-    total = sum(amounts.values())
+        return {None: cost if most is None else min(cost, most)}
+    amounts, total = dict(costs), sum(map(rounded, costs.values()))
     if most is not None and total > rounded(most):
         amounts["max_amount"] = rounded(most) - total
     elif least is not None and total < rounded(least):

@@ -22,6 +22,13 @@ class Terms:
     calculation_method: str | None = None
     credit_count: int | None = None
 
+    def is_upgrade_of(self, old):
+        fee, old_fee = (each.rates[None][0]["amount"] for each in (self, old))
+        return self.interval == old.interval and self.credit_count >= old.credit_count and fee >= old_fee
+
+    def is_only_fees(self):
+        return all(tiers[0]["type"] == "fee" for tiers in self.rates.values())
+
 
 @dataclass(frozen=True)
 class Span:
@@ -47,16 +54,17 @@ class Subscription:
     zone: str
     calendar: bool
     spans: list
-    """Without the pending change."""
+    """With the changes that lie ahead."""
     cancel_at: int = NEVER
     pro_rata: bool = False
     adjusts: bool = True
     created_at: int = 0
     deleted: int | None = None
     """When."""
-    pending: tuple | None = None
-    """An instant, and the whole list of terms from then on."""
+    scheduled: list = field(default_factory=list)
+    """The instants that lay ahead at the last edit."""
     closed: list = field(default_factory=list)
+    one_offs: list = field(default_factory=list)
 
     def periods(self, interval):
         for number in count():
@@ -68,24 +76,21 @@ class Subscription:
     def period(self, interval, at):
         return next(each for each in self.periods(interval) if at < each[1])
 
-    def timeline(self):
-        return _changed(self.spans, *self.pending) if self.pending else self.spans
-
     def terms_at(self, at):
         at = max(at, self.starts_at)
-        return [each.terms for each in self.timeline() if each.start <= at < each.end]
+        return [each.terms for each in self.spans if each.start <= at < each.end]
 
     def holds(self, product):
         return [
             (each.start, min(each.end, self.cancel_at))
-            for each in self.timeline()
+            for each in self.spans
             if each.terms.product == product
         ]
 
     def pieces(self, until):
         """Of the periods that have begun by then."""
         found = []
-        for span in self.timeline():
+        for span in self.spans:
             for period in self.periods(span.terms.interval):
                 if period[0] > until or period[0] >= span.end:
                     break
@@ -109,10 +114,17 @@ class Subscription:
     def closed_until(self):
         return max((each.period_end for each in self.closed), default=self.starts_at)
 
-    def reach(self, now):
-        """A pending change whose time has come is a change like any other."""
-        if self.pending and self.pending[0] <= now:
-            self.spans, self.pending = self.timeline(), None
+    def pending(self, now):
+        return [at for at in self.scheduled if at > now and any(self._change_at(at))]
+
+    def as_at(self, instant):
+        """Without the changes that are still to come."""
+        ahead = self.pending(instant)
+        return (
+            replace(self, spans=_changed(self.spans, ahead[0], self.terms_at(ahead[0] - 1)))
+            if ahead
+            else self
+        )
 
     def next_period(self, listed, now):
         held = self.terms_at(now)
@@ -120,38 +132,85 @@ class Subscription:
         arriving = [each for each in listed if each not in held]
         return max(self.period(each.interval, now)[1] for each in leaving or arriving)
 
-    def change_at(self, at, listed, now):
-        self.pending = (at, listed)
-        changes_nothing = sorted(self.timeline(), key=repr) == sorted(self.spans, key=repr)
-        self.reach(at if changes_nothing else now)
+    def change_at(self, at, listed, now, keeps_pending=False):
+        kept = self._outlasting(listed, now) if keeps_pending else []
+        self.spans = self.as_at(now).spans
+        listed, waiting = self._keeping_credits(listed, at, self.terms_at(at - 1))
+        self.spans = _changed(self.spans, at, listed)
+        self._schedule([(at, [], []), *kept, *waiting], now)
 
-    def change_now(self, listed, now):
-        now, names = max(now, self.starts_at), [each.product for each in listed]
+    def change_now(self, listed, now, metered):
+        now, kept = max(now, self.starts_at), self._outlasting(listed, now)
+        self.spans = self.as_at(now).spans
         held = {each.terms.product: each for each in self.spans if each.end == NEVER}
+        listed, waiting = self._keeping_credits(listed, now, [each.terms for each in held.values()])
+        names = [each.product for each in listed]
         removed = [replace(span, end=now) for name, span in held.items() if name not in names]
         for name in set(held) - set(names):
             self._stop(held[name], now)
         for terms in listed:
             if terms.product not in held:
-                self._add(terms, names, removed, now)
+                self._add(terms, names, removed, now, terms.aggregator in metered)
             elif held[terms.product].terms != terms:
                 self._take_over(held[terms.product], terms, now)
+        self._schedule([*kept, *waiting], now)
 
-    def _add(self, terms, names, removed, now):
+    def _change_at(self, at):
+        before, after = self.terms_at(at - 1), self.terms_at(at)
+        return [each for each in before if each not in after], [each for each in after if each not in before]
+
+    def _outlasting(self, listed, now):
+        """The pending changes, but for products that this list removes, replaces or gives other credits."""
+        held = self.terms_at(now)
+        changed = [each for each in held + listed if (each in held) != (each in listed)]
+        removed = [each for each in held if each.product not in [one.product for one in listed]]
+        taken = {each.aggregator for each in listed if each not in held} - {None}
+        overruled = {each.product for each in changed if each.credit_count}
+        overruled |= {each.product for each in removed if each.aggregator in taken}
+        kept = []
+        for at in self.pending(now):
+            leaving, coming = self._change_at(at)
+            places = {each.aggregator for each in leaving if each.product in overruled} - {None}
+            coming = [
+                each
+                for each in coming
+                if each.product not in overruled | {one.product for one in removed}
+                and (each.aggregator not in places or each.product in [one.product for one in leaving])
+            ]
+            kept.append((at, [each for each in leaving if each.product not in overruled], coming))
+        return kept
+
+    def _keeping_credits(self, listed, at, held):
+        """There is one credit product."""
+        old, new = (next((each for each in some if each.credit_count), None) for some in (held, listed))
+        if not old or (new and new.is_upgrade_of(old)):
+            return listed, []
+        start, end = self.period(old.interval, at)
+        if at <= max(start, self.starts_at):
+            return listed, []
+        return [old, *(each for each in listed if each != new)], [(end, [old], [new] if new else [])]
+
+    def _schedule(self, changes, now):
+        for at, leaving, coming in sorted(changes, key=lambda each: each[0]):
+            named = {each.product for each in leaving + coming}
+            self.spans = _changed(
+                self.spans, at, [each for each in self.terms_at(at) if each.product not in named] + coming
+            )
+        self.scheduled = sorted({at for at, _, _ in changes if at > max(now, self.starts_at)})
+
+    def _add(self, terms, names, removed, now, is_metered):
         for old in removed:
-            if old.terms.aggregator == terms.aggregator:
-                same = old.terms.interval == terms.interval
-                return self._take_over(old, terms, now) if same else self._begin(terms, now)
+            if terms.aggregator and (old.terms.aggregator, old.terms.interval) == (
+                terms.aggregator,
+                terms.interval,
+            ):
+                return self._take_over(old, terms, now)
+        if not is_metered or terms.is_only_fees():
+            return self._begin(terms, now)
         begun = max(self.period(terms.interval, now)[0], self.starts_at)
-        related = [
-            each for each in self.spans if terms.aggregator and each.terms.aggregator == terms.aggregator
-        ]
-        last = self._last_of(terms.product)
-        comes_back = last and last.terms.interval == terms.interval and last.end > begun
-        if comes_back and not any(each.start >= last.end for each in related):
-            return self._take_over(last, terms, now)
+        dropped = [each for each in self.spans + removed if each.terms.product not in names]
         return self._begin(
-            terms, max([begun, *(each.end for each in related if each.terms.product not in names)])
+            terms, max([begun, *(each.end for each in dropped if each.terms.aggregator == terms.aggregator)])
         )
 
     def _last_of(self, product):
@@ -167,7 +226,7 @@ class Subscription:
 
     def _begin(self, terms, start):
         last = self._last_of(terms.product)
-        self.spans.append(Span(terms, max(start, last.end) if last else start))
+        self.spans = [*self.spans, Span(terms, max(start, last.end) if last else start)]
 
     def _stop(self, span, at):
         self.spans = [each for each in self.spans if each != span]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 EXPRESSION = "min(ceil(2 * v), 10) / 4"
+THIRDS = "v / 3"
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Definition:
     licensed: bool
     operation: str
     property: str
-    """`v`, `mark`, or the one expression that the model knows."""
+    """`v`, `mark`, or an expression that the model knows."""
     state: str | None = None
     """The only filter that the model knows is `state equals`."""
 
@@ -35,17 +36,23 @@ class Definition:
             return Fraction(len(versions))
         if self.property == EXPRESSION:
             values = [Fraction(min(math.ceil(2 * each.properties["v"]), 10), 4) for each in versions]
+        elif self.property == THIRDS:
+            values = [Fraction(each.properties["v"]) / 3 for each in versions]
         else:
             values = [Fraction(each.properties[self.property]) for each in versions]
         if self.operation == "unique_count":
             return Fraction(len(set(values)))
-        return max(sum(values) if self.operation == "sum" else max(values, default=0), Fraction(0))
+        if not values:
+            return Fraction(0)
+        newest = max(range(len(values)), key=lambda n: (versions[n].at, versions[n].record_id))
+        results = {"sum": sum(values), "max": max(values), "min": min(values), "latest": values[newest]}
+        return results.get(self.operation, sum(values) / len(values))
 
 
 class Usage:
     def __init__(self):
         self.records = {}
-        """For each record, its versions as they came, each with the instant from which it holds."""
+        """For each record, its versions by timestamp, each with the instant from which it holds."""
 
     def send(self, version, arrival):
         past = self.records.setdefault((version.event_type, version.record_id), [])
@@ -54,6 +61,8 @@ class Usage:
             past.append((version.at, version))
         elif version.at == last.at and version != last:
             past.append((max(arrival, version.at), version))
+        elif version.at not in [each.at for _, each in past]:
+            past.insert(sum(each.at < version.at for _, each in past), (version.at, version))
 
     def delete(self, event_type, record_id):
         self.records.pop((event_type, record_id), None)

@@ -19,6 +19,7 @@ from meterline.billing.statements.schedule import is_enrolled, next_look
 from meterline.billing.statements.schema import Statement
 from meterline.billing.subscriptions.due import STATEMENTS
 from meterline.billing.subscriptions.stored import SUBSCRIPTIONS, Subscription
+from meterline.metering.aggregators.renewal import renew
 from meterline.metering.customers.repository import CUSTOMERS
 from meterline.metering.series.totals import Totals
 
@@ -28,6 +29,8 @@ def check_statements(audit: Audit, began: int) -> None:
     for workspace in (each.name for each in workspaces.every(store)):
         reminded = {each.subject for each in STATEMENTS.due(store, workspace, LATEST)}
         enrolled = is_enrolled(store, workspace)
+        if audit.repair:  # as after a rollback to 0.2.0 and a second upgrade
+            renew(store, workspace)
         for item in store.items(SUBSCRIPTIONS.query(workspace)):
             name = f"the subscription {item['sk']} of the workspace {workspace}"
             with audit.going_on(f"{name} cannot be checked"):
@@ -59,8 +62,9 @@ def _check_books(audit: Audit, workspace: str, subscription: Subscription, name:
 
 def _adds_up(statement: Statement) -> bool:
     own = sum(line.amount_excluding_tax for line in statement.lines)
-    amount = own + sum(each.amount_excluding_tax for each in statement.adjustments)
-    tax = tax_on(own, statement.tax_rate) + sum(each.tax_amount for each in statement.adjustments)
+    billed = [each for each in statement.adjustments if not each.waived]
+    amount = own + sum(each.amount_excluding_tax for each in billed)
+    tax = tax_on(own, statement.tax_rate) + sum(each.tax_amount for each in billed)
     stated = (statement.amount_excluding_tax, statement.tax_amount, statement.total_amount)
     return stated == (amount, tax, amount + tax)
 
@@ -76,7 +80,7 @@ def _check_recount(audit: Audit, workspace: str, subscription: Subscription, nam
     rater = Rater(store, workspace, names, lambda snapshots, wanted: Totals(snapshots, wanted, sys.maxsize))
     closed = recount.adjustable(rater, contract, subscription)
     periods = {each.statement.id: each.billables for each in closed}
-    lines = recount.recounted(rater, periods)
+    lines = recount.recounted(rater, periods, {})
     # Taken afterwards, so that a change meanwhile is not reported.
     fresh = recount.fingerprints_of(rater, periods)
     blocks = blocks_of(store, workspace, subscription.id, kept.value).blocks

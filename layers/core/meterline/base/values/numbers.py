@@ -14,6 +14,10 @@ ZERO = Decimal(0)
 
 EXACT = Context(prec=500, traps=[Inexact, InvalidOperation])
 
+_LARGEST_DIVISOR = 10**10
+_ROUNDING_ERROR = Fraction(1, 10**30)
+"""Of a sum's size. Far more than rounding adds up to, and far less than lies between two such fractions."""
+
 _NUMERIC = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
 _RANGE = "use zero or a magnitude from 1e-40 to 1e40"
 
@@ -64,6 +68,28 @@ def as_decimal(number: Fraction) -> Decimal:
         return EXACT.divide(number.numerator, number.denominator)
     except Inexact:
         return Context(prec=MAX_DIGITS).divide(number.numerator, number.denominator)
+
+
+def nearest_fraction(number: Decimal) -> Fraction:
+    """What a sum of quotients stands for. Each was rounded to 38 digits, so 40 / 60 three times is not 2."""
+    rounded = Fraction(number)
+    if rounded.denominator <= _LARGEST_DIVISOR:
+        return rounded
+    simple = rounded.limit_denominator(_LARGEST_DIVISOR)
+    return (
+        simple if abs(simple - rounded) <= max(abs(rounded), Fraction(10**6)) * _ROUNDING_ERROR else rounded
+    )
+
+
+def ends(number: Fraction) -> bool:
+    """Whether it has a last digit."""
+    return pow(10, number.denominator.bit_length(), number.denominator) == 0
+
+
+def settled(number: Decimal) -> Decimal:
+    """A sum of quotients without their rounding, where what it stands for has a last digit."""
+    fraction = nearest_fraction(number)
+    return as_decimal(fraction) if ends(fraction) else number
 
 
 def trimmed(number: Decimal) -> Decimal:

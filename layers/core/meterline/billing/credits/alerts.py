@@ -12,7 +12,7 @@ from meterline.base.telemetry import log_failure
 from meterline.base.values.instants import LATEST
 from meterline.base.values.numbers import EXACT, ZERO
 from meterline.base.webhooks.outbox import Message, MessageType, message, posting
-from meterline.billing.credits.burn_down import Outcome, Replay
+from meterline.billing.credits.burn_down import Outcome
 from meterline.billing.credits.customer import Credits
 from meterline.billing.credits.schema import shown
 from meterline.billing.credits.standing import Standing
@@ -58,7 +58,7 @@ class Alerts:
         passed = sorted(each for each in standing.drawn if 0 < before.next_look <= each <= standing.now)
         for edge in passed[-_EDGES_LOOKED_AT:]:
             # So may usage just before it, if the look at that was put off.
-            self._judge(standing, edge - 1, Replay(standing.grants, standing.drawn).outcome(edge - 1, edge))
+            self._judge(standing, edge - 1, standing.replay(standing.drawn).outcome(edge - 1, edge))
             self._judge(standing, edge, standing.at(edge))
         self._judge(standing, None, standing.current)
 

@@ -3,7 +3,7 @@
 They are numbered as its periods are, so some can be listed, and all counted, without going through the rest.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from decimal import ROUND_CEILING, Context, Decimal
 from fractions import Fraction
 from functools import cached_property
@@ -13,11 +13,11 @@ from meterline.base.values.calendar import Span
 from meterline.base.values.fields import Model, Number
 from meterline.base.values.ids import fingerprint
 from meterline.base.values.instants import LATEST
-from meterline.base.values.numbers import SMALLEST
+from meterline.base.values.numbers import EXACT, SMALLEST, ZERO
 from meterline.billing.credits.burn_down import Grant
 from meterline.billing.prices.periods import Grid, Interval
 from meterline.billing.subscriptions.stored import Subscription
-from meterline.billing.subscriptions.timeline import Cycle
+from meterline.billing.subscriptions.timeline import Cycle, SubscriptionItem
 
 _WEIGHTED = Context(prec=12, rounding=ROUND_CEILING)
 
@@ -33,6 +33,12 @@ class Allowances(Model):
     span: Span
     """The time that the terms cover."""
     deleted_at: int = LATEST
+    granted_before: Number = ZERO
+    """By the terms that these have upgraded. Their first period then has only the difference added."""
+    is_upgraded: bool = False
+    """Whether an upgrade has ended the terms. Their last allowance then stays whole."""
+    replaced_at: int = LATEST
+    """When another credit product has taken the place of this one."""
 
     @cached_property
     def _grid(self) -> Grid:
@@ -45,6 +51,11 @@ class Allowances(Model):
             return range(0)
         return range(self._grid.number_at(start), self._grid.number_at(end - 1) + 1)
 
+    @cached_property
+    def ends_at(self) -> int:
+        """None of them lasts longer."""
+        return min(self.cycle.life.end, self.deleted_at, self.replaced_at)
+
     def begun_by(self, instant: int) -> int:
         """How many."""
         if instant < self.span.start:
@@ -53,14 +64,14 @@ class Allowances(Model):
 
     def expired_by(self, instant: int) -> int:
         """How many."""
-        if instant >= min(self.cycle.life.end, self.deleted_at):
+        if instant >= self.ends_at:
             return len(self.numbers)
         return min(max(self._grid.number_at(instant) - self.numbers.start, 0), len(self.numbers))
 
     def grants(self, first: int, last: int) -> Iterator[Grant]:
         """From the `first`, which counts from 0, up to but not with the `last`."""
         numbers, (since, until) = self.numbers[first:last], self.span
-        owner, ends_at = self.subscription_id, min(self.cycle.life.end, self.deleted_at)
+        owner, ends_at = self.subscription_id, self.ends_at
         for start, end in pairwise(map(self._grid.boundary, range(numbers.start, numbers.stop + 1))):
             if start == end:  # a day that its zone has skipped
                 continue
@@ -78,11 +89,15 @@ class Allowances(Model):
         yield self if start == self.span.start else self.model_copy(update={"span": Span(start, end)})
 
     def _share(self, period: Span) -> Decimal:
-        """Weighted as the fee is."""
-        if (weight := self.cycle.weight(period.within(self.span), period)) == 1:
-            return self.credit_count
-        share = Fraction(self.credit_count) * weight
-        return min(max(_WEIGHTED.divide(share.numerator, share.denominator), SMALLEST), self.credit_count)
+        """Weighted as the fee is, but what an upgrade follows was granted for the rest of the period."""
+        until = self.cycle.life.end if self.is_upgraded else self.span.end
+        count = EXACT.subtract(
+            self.credit_count, self.granted_before if period.start < self.span.start else ZERO
+        )
+        if (weight := self.cycle.weight(period.within(Span(self.span.start, until)), period)) == 1:
+            return count
+        share = Fraction(count) * weight
+        return min(max(_WEIGHTED.divide(share.numerator, share.denominator), SMALLEST), count)
 
 
 def credit_products(subscription: Subscription) -> list[str]:
@@ -90,17 +105,40 @@ def credit_products(subscription: Subscription) -> list[str]:
 
 
 def allowances_of(subscription: Subscription, deleted_at: int = LATEST) -> list[Allowances]:
-    every = (
-        Allowances(
-            subscription_id=subscription.id,
-            product_id=item.product_id,
-            credit_count=item.given.credit_count,
-            cycle=subscription.cycle,
-            interval=item.interval,
-            span=item.cover.within(subscription.cycle.life),
-            deleted_at=deleted_at,
-        )
-        for item in subscription.items
-        if item.given.credit_count
-    )
+    items = [item for item in subscription.items if item.given.credit_count]
+    every = (_allowances(subscription, item, items, deleted_at) for item in items)
     return [each for each in every if each.numbers]
+
+
+def _allowances(
+    subscription: Subscription, item: SubscriptionItem, items: Sequence[SubscriptionItem], deleted_at: int
+) -> Allowances:
+    assert item.given.credit_count
+    product_id, cycle = item.product_id, subscription.cycle
+    before = (each for each in items if each.until == item.since and each.product_id == product_id)
+    granted = next((each.given.credit_count for each in before if item.upgrades(each)), None)
+    upgrade = last = _upgrade_of(item, items)
+    while last and last.product_id == product_id:
+        last = _upgrade_of(last, items)
+    span = item.cover.within(cycle.life)
+    if granted == item.given.credit_count:  # only the fee has risen, so the period gains nothing
+        period = cycle.grid(item.interval).period_at(span.start)
+        span = Span(period.end, span.end) if period.start < span.start else span
+    return Allowances(
+        subscription_id=subscription.id,
+        product_id=product_id,
+        credit_count=item.given.credit_count,
+        cycle=cycle,
+        interval=item.interval,
+        span=span,
+        deleted_at=deleted_at,
+        granted_before=granted or ZERO,
+        is_upgraded=bool(upgrade),
+        replaced_at=last.since if last else LATEST,
+    )
+
+
+def _upgrade_of(item: SubscriptionItem, items: Sequence[SubscriptionItem]) -> SubscriptionItem | None:
+    following = [each for each in items if each.since == item.until]
+    own = [each for each in following if each.product_id == item.product_id]
+    return next((each for each in own or following if each.upgrades(item)), None)

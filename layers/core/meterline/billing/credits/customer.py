@@ -6,8 +6,10 @@ from collections.abc import Iterable, Iterator
 from meterline.base.errors import NotFound, quoted
 from meterline.base.storage import Key, Store
 from meterline.base.storage.read_ahead import ReadAhead
+from meterline.base.values.calendar import Span
 from meterline.billing.credits.allowances import Allowances, allowances_of, credit_products
 from meterline.billing.credits.draws import Draws, terms_of
+from meterline.billing.credits.dropped import dropped_spans
 from meterline.billing.credits.grants import Grants
 from meterline.billing.credits.standing import Standing
 from meterline.billing.credits.stored import (
@@ -131,7 +133,11 @@ class Credits:
         starts_at = grants.first_at if balance.starts_at is None else balance.starts_at
         terms = list(terms_of(product, self.aggregators, starts_at))
         draws = Draws(terms, self._snapshots.values(), product.id if saved_sums else None)
-        return Standing(balance, starts_at, grants, draws, self.now, max(self.now, reaching, draws.last_at))
+        horizon = max(self.now, reaching, draws.last_at)
+        return Standing(balance, starts_at, grants, draws, self.now, horizon, self.dropped(balance))
+
+    def dropped(self, balance: Balance) -> list[Span]:
+        return dropped_spans(balance, self.grants_of(balance), self.subscriptions, self.products)
 
     def has_changed(self, *also: Key) -> bool:
         keys = [guard_key(self.workspace, self.account.id), *also]

@@ -61,6 +61,10 @@ class Draws:
                 self._sums.append((event_type, Sums(each, list(meters[event_type].values()), key)))
 
     @property
+    def has_quotients(self) -> bool:
+        return any(each.meter.has_quotients for each in self.terms)
+
+    @property
     def tail_times(self) -> list[int]:
         return [row.timestamp for each in self.snapshots for row in each.tail.rows]
 

@@ -60,12 +60,13 @@ def _plan(credits: Credits, event: Incoming) -> Planned[SpendReply]:
     event_type, item = event.identity.event_type, credits.store.get(event.identity.key)
     old = event_from(item).content if item else None
     old = old if old and old.customer in credits.account.names else None
-    concerned, drawing_more = [], []
+    concerned, drawing, drawing_more = [], [], []
     for balance in credits.balances.values():
         standing = credits.standing(balance, event.content.timestamp)
         before, after = (standing.draws.of(event_type, each) for each in (old, event.content))
         if before is not None or after is not None:
             concerned.append(standing)
+            drawing.append(after is not None)
             drawing_more.append((after or ZERO) > (before or ZERO))
     if not concerned:
         raise NotCovered("The customer has no balance that this event draws on, at its timestamp", [])
@@ -74,8 +75,13 @@ def _plan(credits: Credits, event: Incoming) -> Planned[SpendReply]:
     counted, alerts = counting(credits, event), Alerts(credits)
     earlier = [replace(each, unsaved=counted.earlier) for each in concerned]
     spent = [replace(each, unsaved=counted.unsaved) for each in concerned]
-    for was, will_be, more in zip(earlier, spent, drawing_more, strict=True):
-        if more and will_be.owes_more_than(was):
+    short = [
+        more and new.owes_more_than(old) for old, new, more in zip(earlier, spent, drawing_more, strict=True)
+    ]
+    is_covered = any(draws and not lacks for draws, lacks in zip(drawing, short, strict=True))
+    for was, will_be, lacks in zip(earlier, spent, short, strict=True):
+        is_dropped = any(each.holds(event.content.timestamp) for each in was.dropped)
+        if lacks and not (is_dropped and is_covered):
             # A refusal commits nothing that could fail, so it makes sure itself that nothing came between.
             if credits.has_changed(event.identity.key):
                 raise Torn

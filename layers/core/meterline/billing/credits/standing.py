@@ -3,10 +3,12 @@
 An allowance that expired before the first usage was never drawn on, so a replay leaves it out.
 """
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
 
+from meterline.base.values.calendar import Span
 from meterline.base.values.instants import LATEST
 from meterline.billing.credits.burn_down import Grant, Outcome, Replay, edges_of
 from meterline.billing.credits.draws import Draws, Unsaved
@@ -22,6 +24,7 @@ class Standing:
     draws: Draws
     now: int
     horizon: int
+    dropped: Sequence[Span]
     unsaved: Unsaved = ()
     reaching_back: int = LATEST
     """The replay begins no later than this."""
@@ -38,16 +41,21 @@ class Standing:
 
     @cached_property
     def drawn(self) -> dict[int, Decimal]:
-        return self.draws.before({*edges_of(self.grants), LATEST}, self.unsaved, lasting=True)
+        return self.draws.before({*edges_of(self.grants, self.dropped), LATEST}, self.unsaved, lasting=True)
 
     @cached_property
     def next_edge(self) -> int:
         """When a grant next begins or expires."""
         return min(each for each in self.drawn if each > self.now)
 
+    def replay(self, drawn: Mapping[int, Decimal], grants: Sequence[Grant] | None = None) -> Replay:
+        return Replay(
+            self.grants if grants is None else grants, drawn, self.dropped, self.draws.has_quotients
+        )
+
     @cached_property
     def _now_and_in_the_end(self) -> tuple[Outcome, Outcome]:
-        replay = Replay(self.grants, self.drawn)
+        replay = self.replay(self.drawn)
         return replay.outcome(self.now, self.next_edge), replay.outcome(LATEST - 1, LATEST)
 
     @property
@@ -58,12 +66,12 @@ class Standing:
     def at(self, instant: int) -> Outcome:
         if instant < self.since:
             grants = self.all_grants.between(instant, instant)
-            drawn = dict.fromkeys([instant, *edges_of(grants)], Decimal(0))
+            drawn = dict.fromkeys([instant, *edges_of(grants, self.dropped)], Decimal(0))
         else:
             grants, drawn = self.grants, self.drawn | self.draws.before([instant], self.unsaved)
-        return Replay(grants, drawn).outcome(min(instant, LATEST - 1), instant)
+        return self.replay(drawn, grants).outcome(min(instant, LATEST - 1), instant)
 
     def owes_more_than(self, other: "Standing") -> bool:
         """Now, or at any time to come."""
-        ours, theirs = (each._now_and_in_the_end[1].owed for each in (self, other))
+        ours, theirs = (each._now_and_in_the_end[1].uncovered for each in (self, other))
         return any(owed > theirs[end] for end, owed in ours.items() if end > self.now)

@@ -1,7 +1,9 @@
 """What is stored of a customer's credits: its wallet, and the guard that puts its spends in order."""
 
+from pydantic import Field
+
 from meterline.base.storage import Documents, Key
-from meterline.base.values.fields import Model, Number, Timestamp
+from meterline.base.values.fields import Model, Number, Timestamp, is_unset
 from meterline.billing.credits.allowances import Allowances
 from meterline.billing.credits.burn_down import Grant
 
@@ -14,6 +16,8 @@ class Balance(Model):
     """None if a subscription has opened it. It then starts with its first grant."""
     grants: tuple[Grant, ...] = ()
     """Its top-ups, and allowances of deleted subscriptions. These go before any in `PastAllowances`."""
+    dropped_at: tuple[int, ...] = Field((), exclude_if=is_unset)
+    """When the customer moved on from the product, as subscriptions that have been deleted had it."""
     created_at: Timestamp
     updated_at: Timestamp
 

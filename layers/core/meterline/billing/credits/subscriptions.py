@@ -11,7 +11,7 @@ from meterline.billing.credits.alerts import Alerts
 from meterline.billing.credits.allowances import Allowances, allowances_of, credit_products
 from meterline.billing.credits.balances import on_credits
 from meterline.billing.credits.customer import Credits
-from meterline.billing.credits.stored import PAST_ALLOWANCES, PastAllowances, past_key
+from meterline.billing.credits.stored import PAST_ALLOWANCES, PastAllowances, guard_key, past_key
 from meterline.billing.subscriptions.due import CREDITS
 from meterline.billing.subscriptions.repository import saved_by
 from meterline.billing.subscriptions.schema import SubscriptionReply
@@ -68,9 +68,24 @@ def _periods(allowances: Iterable[Allowances], until: int) -> Counter[str]:
 
 def keep_allowances(store: Store, workspace: str, subscription: Subscription) -> None:
     """Before it is deleted: what it has granted stays, and ends now. Until then what is kept is unused."""
+    customer = subscription.customer_id
     for product_id in credit_products(subscription):
-        customer = subscription.customer_id
         commit(store, partial(on_credits, store, workspace, customer, _keeping, subscription, product_id))
+    # It may also be what shows that the customer has moved on from a credit product.
+    while store.get(guard_key(workspace, customer)) and commit(
+        store, partial(on_credits, store, workspace, customer, _noting_drops)
+    ):
+        pass
+
+
+def _noting_drops(credits: Credits) -> Planned[bool]:
+    """For one balance that has any to note, if there is one."""
+    for balance in credits.balances.values():
+        drops = {each.start for each in credits.dropped(balance) if each.start <= credits.now}
+        if drops.difference(balance.dropped_at):
+            noted = balance.model_copy(update={"dropped_at": tuple(sorted(drops.union(balance.dropped_at)))})
+            return Planned(Alerts(credits).writes(noted), True)
+    return Planned([], False)
 
 
 def _keeping(credits: Credits, subscription: Subscription, product_id: str) -> Planned[None]:

@@ -10,8 +10,8 @@ from meterline.base.http.lists import Listing, listing
 from meterline.base.values.calendar import ALL_TIME
 from meterline.base.values.ids import fingerprint
 from meterline.base.values.instants import LATEST, iso
-from meterline.base.values.numbers import EXACT, ZERO, numeric
-from meterline.billing.credits.burn_down import Grant, Replay
+from meterline.base.values.numbers import EXACT, ZERO, numeric, settled
+from meterline.billing.credits.burn_down import Grant
 from meterline.billing.credits.customer import Credits
 from meterline.billing.credits.draws import Draws
 from meterline.billing.credits.schema import Transaction, TransactionsQuery, TransactionType, expiry_of
@@ -73,7 +73,7 @@ def listed(credits: Credits, product_id: str, query: TransactionsQuery) -> Listi
     for each in of_grants:
         at_one_instant[each.at].append(each)
 
-    replay = Replay(standing.grants, drawn)
+    replay = standing.replay(drawn)
     balances = {each: replay.outcome(*each).balance for each in sorted(set(map(_stop, wanted)))}
 
     def balance_after(entry: _Entry) -> Decimal:
@@ -127,7 +127,8 @@ def _days(standing: Standing) -> Iterator[_Entry]:
     last = {Grain.DAY.span_at(each): each for each in sorted(paged + metered.tail_times)}
     drawn = metered.before({edge for day in last for edge in day})
     for day, instant in last.items():
-        if credits := EXACT.subtract(drawn[day.end], drawn[day.start]):
+        credits = EXACT.subtract(drawn[day.end], drawn[day.start])
+        if credits := settled(credits) if metered.has_quotients else credits:
             name = "cdt_" + fingerprint(
                 standing.balance.product_id, standing.balance.created_at, str(day.start), length=23
             )

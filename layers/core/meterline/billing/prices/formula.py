@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from fractions import Fraction
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from meterline.base.values.fields import Model, Total
 from meterline.base.values.numbers import EXACT, ZERO, as_decimal, plain
@@ -15,9 +15,16 @@ from meterline.billing.prices.tiers import Bounds, Tier
 NOTHING = Fraction(0)
 WHOLE = Fraction(1)
 
+Ratio = str
+"""A whole number, or an exact fraction such as 15/31."""
+
 
 class TierAmount(Model):
-    """One tier's part of an amount."""
+    """One tier's part of an amount. A statement of release 0.2.0 has none of the fields after the first five.
+
+    `amount_exact` is `charged_quantity` at the tier's price, plus its flat amount times `flat_share`, plus
+    `event_fees`, all times `weight`.
+    """
 
     tier: int
     """Counted from 1."""
@@ -25,23 +32,46 @@ class TierAmount(Model):
     up_to: Total | None
     quantity: Total
     amount_exact: str
+    price: Tier | None = None
+    charged_quantity: Total | None = None
+    """The quantity, once a bucket or tier that is partly used has been filled up or dropped."""
+    flat_share: Ratio | None = None
+    event_fees: Total | None = None
+    """For a price with `per_unit_` terms, the sum of what each event costs."""
+    weight: Ratio | None = None
 
 
-class Limits(NamedTuple):
-    """A period's bounds, as fractions, so that they can be weighted."""
+class ActedBound(Model):
+    """A bound that has changed an amount. It held at `value` times `weight`."""
 
-    committed: Fraction | None = None
-    least: Fraction | None = None
-    most: Fraction | None = None
+    type: Literal["min_committed_count", "min_amount", "max_amount"]
+    value: Total
+    weight: Ratio
 
-    @classmethod
-    def of(cls, bounds: Bounds) -> "Limits":
-        given = (bounds.min_committed_count, bounds.min_amount, bounds.max_amount)
-        return cls(*(None if each is None else Fraction(each) for each in given))
 
-    def clamped(self, amount: Fraction) -> Fraction:
-        amount = amount if self.least is None else max(amount, self.least)
-        return amount if self.most is None else min(amount, self.most)
+def acting_bound(
+    bounds: Bounds, amount: Fraction, least: Fraction = WHOLE, most: Fraction = WHOLE
+) -> "Acting | None":
+    """The minimum or the maximum, if the amount lies beyond it. `least` and `most` are their weights."""
+    if bounds.min_amount is not None and amount < Fraction(bounds.min_amount) * least:
+        return Acting("min_amount", bounds.min_amount, least)
+    if bounds.max_amount is not None and amount > Fraction(bounds.max_amount) * most:
+        return Acting("max_amount", bounds.max_amount, most)
+    return None
+
+
+class Acting(NamedTuple):
+    type: Literal["min_committed_count", "min_amount", "max_amount"]
+    value: Decimal
+    weight: Fraction
+
+    @property
+    def limit(self) -> Fraction:
+        return Fraction(self.value) * self.weight
+
+    @property
+    def shown(self) -> ActedBound:
+        return ActedBound(type=self.type, value=self.value, weight=str(self.weight))
 
 
 class Use(NamedTuple):
@@ -54,21 +84,40 @@ class Use(NamedTuple):
     share: Fraction = WHOLE
 
 
-class _TierShare(NamedTuple):
-    above: Decimal
-    up_to: Decimal | None
-    quantity: Fraction
-    amount: Fraction
+class _InTier(NamedTuple):
+    """What falls to one tier. All of it adds up, over uses and over the parts of a bill."""
+
+    quantity: Fraction = NOTHING
+    charged: Fraction = NOTHING
+    flat_share: Fraction = NOTHING
+    event_fees: Fraction = NOTHING
+
+    def plus(self, other: "_InTier", factor: Fraction) -> "_InTier":
+        return _InTier(*(ours + theirs * factor for ours, theirs in zip(self, other, strict=True)))
+
+    def amount(self, tier: Tier) -> Fraction:
+        each = Fraction(tier.percentage or 0) / 100 + Fraction(tier.amount or 0) / Fraction(tier.unit_count)
+        return self.charged * each + self.flat_share * Fraction(tier.flat_amount or 0) + self.event_fees
 
 
 @dataclass(frozen=True)
 class Priced:
     exact: Fraction
-    by_tier: Mapping[int, _TierShare] = field(default_factory=dict)
+    prices: Sequence[Tier] = ()
+    by_tier: Mapping[int, _InTier] = field(default_factory=dict)
     weight: Fraction = WHOLE
+    bounds: tuple[Acting, ...] = ()
 
-    def within(self, limits: Limits) -> "Priced":
-        return replace(self, exact=limits.clamped(self.exact))
+    def within(self, bound: Acting | None) -> "Priced":
+        return replace(self, exact=bound.limit, bounds=(*self.bounds, bound)) if bound else self
+
+    def plus(self, other: "Priced", factor: Fraction) -> "Priced":
+        """Both are at the same prices and weight."""
+        by_tier = dict(self.by_tier)
+        for index, each in other.by_tier.items():
+            by_tier[index] = by_tier.get(index, _InTier()).plus(each, factor)
+        bounds = tuple(dict.fromkeys([*self.bounds, *(other.bounds if factor else ())]))
+        return Priced(self.exact + other.exact * factor, other.prices, by_tier, other.weight, bounds)
 
     @cached_property
     def amount(self) -> int:
@@ -79,13 +128,18 @@ class Priced:
         """Before the minimum and maximum amounts."""
         return [
             TierAmount(
-                tier=tier,
-                above=above,
-                up_to=up_to,
-                quantity=as_decimal(quantity),
-                amount_exact=_spelt(amount * self.weight),
+                tier=index + 1,
+                above=(self.prices[index - 1].to if index else None) or ZERO,
+                up_to=(tier := self.prices[index]).to,
+                quantity=as_decimal(each.quantity),
+                amount_exact=_spelt(each.amount(tier) * self.weight),
+                price=tier,
+                charged_quantity=as_decimal(each.charged),
+                flat_share=str(each.flat_share),
+                event_fees=as_decimal(each.event_fees) if tier.event_fee else None,
+                weight=str(self.weight),
             )
-            for tier, (above, up_to, quantity, amount) in sorted(self.by_tier.items())
+            for index, each in sorted(self.by_tier.items())
         ]
 
     @property
@@ -93,31 +147,34 @@ class Priced:
         return _spelt(self.exact)
 
 
-def price(tiers: Sequence[Tier], uses: Iterable[Use], weight: Fraction = WHOLE) -> Priced:
-    """The tiers on each use, by its share; each flat amount once; and last the weight."""
-    by_tier: dict[int, _TierShare] = {}
+def price(
+    tiers: Sequence[Tier], uses: Iterable[Use], weight: Fraction = WHOLE, flats_by_time: bool = True
+) -> Priced:
+    """The tiers on each use, by its share, and last the weight.
+
+    A flat amount is charged once, if its tier is reached. But only one `bulk` tier holds at a time, so there
+    it goes by the share too.
+    """
+    by_tier: dict[int, _InTier] = {}
     for use in uses:
         billed = use.quantity if use.committed is None else max(use.quantity, use.committed)
-        for number, tier, above, units in _reached(tiers, billed):
+        for index, tier, above, units in _reached(tiers, billed):
             if tier.event_fee:
                 # What was committed and not used is no event, so only the percentage applies to it.
-                amount = use.event_fees + _charge(tier, above, billed - use.quantity)
+                own = _InTier(units, billed - use.quantity, WHOLE, use.event_fees)
             else:
-                amount = _charge(tier, above, units)
-            so_far = by_tier.get(number) or _TierShare(
-                above, tier.to, NOTHING, Fraction(tier.flat_amount or 0)
-            )
-            by_tier[number] = _TierShare(
-                above, tier.to, so_far.quantity + units * use.share, so_far.amount + amount * use.share
-            )
-    total = sum((each.amount for each in by_tier.values()), NOTHING)
-    return Priced(total * weight, by_tier, weight)
+                own = _InTier(units, _charged(tier, above, units), WHOLE)
+            by_tier[index] = by_tier.get(index, _InTier()).plus(own, use.share)
+    if not (flats_by_time and tiers[0].type == "bulk"):
+        by_tier = {index: each._replace(flat_share=WHOLE) for index, each in by_tier.items()}
+    total = sum((each.amount(tiers[index]) for index, each in by_tier.items()), NOTHING)
+    return Priced(total * weight, tiers, by_tier, weight)
 
 
 def _reached(tiers: Sequence[Tier], quantity: Fraction) -> Iterator[tuple[int, Tier, Decimal, Fraction]]:
     """The tiers that charge, each with where it starts and its units. The first also takes zero and less."""
     above = ZERO
-    for number, tier in enumerate(tiers, 1):
+    for number, tier in enumerate(tiers):
         if tier.to is None or quantity <= Fraction(tier.to):
             yield number, tier, above, quantity if tier.type == "bulk" else quantity - Fraction(above)
             return
@@ -126,21 +183,19 @@ def _reached(tiers: Sequence[Tier], quantity: Fraction) -> Iterator[tuple[int, T
         above = tier.to
 
 
-def _charge(tier: Tier, above: Decimal, units: Fraction) -> Fraction:
-    amount = Fraction(tier.amount or 0)
+def _charged(tier: Tier, above: Decimal, units: Fraction) -> Fraction:
+    """The units that are paid for."""
     if tier.type == "fee":
-        return amount
-    if tier.type == "bps":
-        return units * Fraction(tier.percentage or 0) / 100
+        return WHOLE
     if tier.type == "packaged":
         buckets = units / Fraction(tier.unit_count)
         whole = {"pay_in_full": math.ceil(buckets), "do_not_charge": math.trunc(buckets)}
-        return amount * whole.get(tier.on_bucket_incomplete, buckets)
+        return whole.get(tier.on_bucket_incomplete, buckets) * Fraction(tier.unit_count)
     if tier.to is not None:
         size = Fraction(tier.to) - (0 if tier.type == "bulk" else Fraction(above))
         if 0 < units < size:
-            units = {"pay_in_full": size, "do_not_charge": NOTHING}.get(tier.on_tier_incomplete, units)
-    return units * amount / Fraction(tier.unit_count)
+            return {"pay_in_full": size, "do_not_charge": NOTHING}.get(tier.on_tier_incomplete, units)
+    return units
 
 
 def rounded(amount: Fraction) -> int:

@@ -51,11 +51,11 @@ class Plan(Model):
         return [each for part in self._parts for each in part if each and each != Slice()]
 
     @cached_property
-    def _meters(self) -> dict[str, list[tuple[Meter, Meter | None]]]:
+    def _meters(self) -> dict[tuple[type, str], list[tuple[Meter, Meter | None]]]:
         return {}
 
     def _meters_on(self, aggregator: Aggregator) -> list[tuple[Meter, Meter | None]]:
-        if (name := aggregator.meter.id) not in self._meters:
+        if (name := (type(aggregator), aggregator.meter.id)) not in self._meters:
             self._meters[name] = [
                 (aggregator.meter_of(usage), aggregator.meter_of(fees) if fees else None)
                 for usage, fees in self._parts

@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 from meterline.base.errors import Refused
 from meterline.base.values.fields import Model, Number, Total
 from meterline.base.values.numbers import EXACT, ZERO
-from meterline.billing.prices.formula import Limits, TierAmount, Use, price
+from meterline.billing.prices.formula import TierAmount, Use, acting_bound, price
 from meterline.billing.prices.tiers import Bounds, Prices
 
 
@@ -38,14 +38,13 @@ class Preview(Model):
 
 
 def preview(request: PreviewRequest) -> Preview:
-    limits = Limits.of(request)
+    committed = None if request.min_committed_count is None else Fraction(request.min_committed_count)
 
     def point(events: tuple[Decimal, ...]) -> Point:
         quantity, fee = reduce(EXACT.add, events, ZERO), request.prices[0].event_fee
         fees = reduce(EXACT.add, map(fee.on, events), ZERO) if fee else ZERO
-        priced = price(request.prices, [Use(Fraction(quantity), Fraction(fees), limits.committed)]).within(
-            limits
-        )
+        priced = price(request.prices, [Use(Fraction(quantity), Fraction(fees), committed)])
+        priced = priced.within(acting_bound(request, priced.exact))
         return Point(
             quantity=quantity, amount=priced.amount, amount_exact=priced.amount_exact, tiers=priced.tiers
         )

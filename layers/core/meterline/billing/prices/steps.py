@@ -6,12 +6,11 @@ backtests and statements all take these steps, so a new rule of rating is one ne
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from decimal import Decimal
 from fractions import Fraction
 from typing import Literal, NamedTuple
 
-from meterline.base.values.numbers import ZERO, as_decimal
-from meterline.billing.prices.formula import NOTHING, WHOLE, Limits, Priced, Use, price, rounded
+from meterline.billing.prices.formula import NOTHING, WHOLE, Acting, Priced, Use, acting_bound, price, rounded
+from meterline.billing.prices.old_rules import has_old_rules
 from meterline.billing.prices.plans import Plan, PriceGroup, Rate
 from meterline.metering.aggregators import Aggregator
 from meterline.metering.events import Content
@@ -32,7 +31,8 @@ def throughout(read: Read) -> list[Stretch]:
     return [Stretch(WHOLE, read)]
 
 
-Bound = Literal["min_amount", "max_amount"]
+Bound = Literal["min_amount", "max_amount", "not_below_zero"]
+PartName = Literal["all", "nothing", "to_end", "to_start"]
 
 
 @dataclass(frozen=True)
@@ -40,9 +40,12 @@ class Line:
     type: Literal["rate"] | Bound
     """What one rate charges, or what brings several rates to a bound."""
     priced: Priced
-    quantity: Decimal = ZERO
+    quantity: Fraction = NOTHING
     price_group: PriceGroup | None = None
     meter: Meter | None = None
+    parts: tuple[tuple[PartName, Fraction, "Line"], ...] = ()
+    """Of a piece that shares its period: the lines that it is the sum of, each with its factor."""
+    unpriced: int = 0
 
 
 @dataclass(frozen=True)
@@ -79,42 +82,45 @@ class Usage:
 
 
 def price_each_rate(usage: Usage, lines: list[Line]) -> list[Line]:
-    plan, aggregator, committed = usage.plan, usage.aggregator, Limits.of(usage.plan.bounds).committed
+    plan, aggregator, count = usage.plan, usage.aggregator, usage.plan.bounds.min_committed_count
+    weight = usage.weight if usage.is_metered else WHOLE
+    committed = None if count is None else Acting("min_committed_count", count, weight)
     if aggregator is None:
         (rate,) = plan.rates
-        priced = price(rate.prices, [Use(WHOLE, committed=committed)], usage.weight)
-        return [*lines, Line("rate", priced, Decimal(1), rate.price_group)]
-    if committed is not None and usage.is_metered:
-        committed *= usage.weight
+        priced = price(rate.prices, [Use(WHOLE, committed=committed and committed.limit)], usage.weight)
+        return [*lines, Line("rate", priced, WHOLE, rate.price_group)]
     rated, grouped = [], [NOTHING] * len(usage.stretches)
     for rate, meter, fees in plan.rates_for(aggregator, usage.events):
         uses = []
         for index, (share, read) in enumerate(usage.stretches):
             # What the groups leave of a commitment falls to the last rate.
-            owed = committed - grouped[index] if committed is not None and rate is plan.rates[-1] else None
+            owed = committed.limit - grouped[index] if committed and rate is plan.rates[-1] else None
             uses.append(Use(*_measured(aggregator, meter, fees, read), owed, share))
             grouped[index] += uses[-1].quantity
-        priced = price(rate.prices, uses, usage.weight if usage.goes_by_time(rate) else WHOLE)
-        quantity = as_decimal(sum((use.quantity * use.share for use in uses), NOTHING))
+        weight = usage.weight if usage.goes_by_time(rate) else WHOLE
+        priced = price(rate.prices, uses, weight, flats_by_time=not has_old_rules(aggregator))
+        if committed and any(use.committed is not None and use.committed > use.quantity for use in uses):
+            priced = replace(priced, bounds=(committed,))
+        quantity = sum((use.quantity * use.share for use in uses), NOTHING)
         rated.append(Line("rate", priced, quantity, rate.price_group, meter))
     return [*lines, *rated]
 
 
 def keep_within_bounds(usage: Usage, lines: list[Line]) -> list[Line]:
     """An only rate takes the bound itself. Several keep their amounts, and a line makes up the rest."""
-    whole, (first, *others) = Limits.of(usage.plan.bounds), usage.plan.rates
-    limits = Limits(*(None if each is None else each * usage.weight for each in whole))
-    if usage.is_metered and (others or not usage.goes_by_time(first)):
-        limits = limits._replace(most=whole.most)
+    bounds, (first, *others) = usage.plan.bounds, usage.plan.rates
+    is_whole = usage.is_metered and (others or not usage.goes_by_time(first))
+    weights = usage.weight, WHOLE if is_whole else usage.weight
     if not others:
-        return [replace(line, priced=line.priced.within(limits)) for line in lines]
+        return [
+            replace(line, priced=line.priced.within(acting_bound(bounds, line.priced.exact, *weights)))
+            for line in lines
+        ]
     amount = Bill(lines).amount
-    if (bounded := rounded(limits.clamped(Fraction(amount)))) == amount:
+    bound = acting_bound(bounds, Fraction(amount), *weights)
+    if not (bound and (rest := rounded(bound.limit) - amount)):
         return lines
-    return [
-        *lines,
-        Line("min_amount" if amount < bounded else "max_amount", Priced(Fraction(bounded - amount))),
-    ]
+    return [*lines, Line("min_amount" if rest > 0 else "max_amount", Priced(Fraction(rest), bounds=(bound,)))]
 
 
 STEPS = (price_each_rate, keep_within_bounds)
@@ -131,8 +137,8 @@ def _measured(
     aggregator: Aggregator, meter: Meter, fees: Meter | None, read: Read
 ) -> tuple[Fraction, Fraction]:
     """The quantity, and the sum of the events' own fees."""
-    state = read(meter)
-    quantity = aggregator.total(state)
-    # A negative total that is reported as zero is priced as zero, fees included.
-    counts = fees and quantity == meter.result(state)
-    return Fraction(quantity), Fraction(aggregator.total(read(fees))) if fees and counts else NOTHING
+    quantity = aggregator.quantity(meter, state := read(meter))
+    # Release 0.2.0 dropped every fee once refunds had taken the total below zero.
+    if not fees or (has_old_rules(aggregator) and meter.exact(state) < quantity == 0):
+        return quantity, NOTHING
+    return quantity, aggregator.quantity(fees, read(fees))

@@ -11,13 +11,16 @@ from meterline.base.storage import Store
 from meterline.base.values.changes import Changes
 from meterline.base.values.fields import Model, Strict
 from meterline.base.values.instants import LATEST
-from meterline.billing.rating.charges import Charges, StatementsOf, charges_for
+from meterline.billing.rating.charges import Charges, StatementsOf, charges_for, contract_with
 from meterline.billing.subscriptions import repository as subscriptions
 from meterline.billing.subscriptions.schema import Cancellation, SubscriptionChanges
 from meterline.billing.subscriptions.stored import SUBSCRIPTIONS, Subscription
 from meterline.billing.subscriptions.timeline import Piece
 
 MAX_PIECES = 400
+
+Pool = tuple[Piece, list[Piece]]
+"""A piece, and those that it shares its period with."""
 
 
 class ProposedChange(Strict):
@@ -55,11 +58,22 @@ def preview_change(
     new = subscriptions.saved_by(plan)
     instant = max(old.start, min(now, old.end - 1))
     since = _first_difference(old, new) - 1
+    # The pieces of a period share its tiers, so those before the change may move too.
+    since = min([since, *(each.span.start for each in old.pieces_at(since))])
     was, will_be = (list(islice(_pieces(each, since, instant), MAX_PIECES + 1)) for each in (old, new))
     if max(len(was), len(will_be)) > MAX_PIECES:
         raise Invalid("body", f"goes back over {MAX_PIECES} periods of products, which is too far to preview")
-    before = charges_for(store, workspace, old, _shown(old, instant, was, will_be), statements_of)
-    after = charges_for(store, workspace, new, _shown(new, instant, will_be, was), statements_of)
+    before, after = (
+        charges_for(
+            store,
+            workspace,
+            contract_with(store, workspace, each),
+            each,
+            _shown(each, instant, *pieces),
+            statements_of,
+        )
+        for each, pieces in ((old, (was, will_be)), (new, (will_be, was)))
+    )
     return ChangePreview(before=before, after=after, difference=after.total_amount - before.total_amount)
 
 
@@ -75,23 +89,32 @@ def _first_difference(old: Subscription, new: Subscription) -> int:
     return min(edges)
 
 
-def _pieces(subscription: Subscription, since: int, until: int) -> Iterator[Piece]:
+def _pieces(subscription: Subscription, since: int, until: int) -> Iterator[Pool]:
     for item in subscription.items:
         instant, last = max(since, item.since, subscription.start), min(until, item.until - 1)
         while instant <= last and (piece := subscription.cycle.piece_at(item, instant)):
-            yield piece
+            yield piece, subscription.pool_of(piece)
             instant = piece.span.end
 
 
-def _shown(subscription: Subscription, instant: int, own: list[Piece], others: list[Piece]) -> list[Piece]:
+def _shown(subscription: Subscription, instant: int, own: list[Pool], others: list[Pool]) -> list[Piece]:
     """A change may end it before the instant. What is left of those periods is still to be paid."""
     uncut = subscription.model_copy(update={"end": LATEST}).pieces_at(instant)
     cut = (subscription.piece_from(each.item.product_id, each.span.start) for each in uncut)
     current = [each for each in cut if each]
     altered = (
-        each for each in own if each not in current and not any(_bill_alike(each, one) for one in others)
+        each
+        for each, pool in own
+        if each not in current
+        and not any(_bill_alike(each, one) and _all_alike(pool, its) for one, its in others)
     )
-    return [*altered, *current]
+    shown = [*altered, *current]
+    sharing = {(one.item.product_id, one.span): one for each in shown for one in subscription.pool_of(each)}
+    return [*shown, *(each for each in sharing.values() if each not in shown)]
+
+
+def _all_alike(some: list[Piece], others: list[Piece]) -> bool:
+    return len(some) == len(others) and all(map(_bill_alike, some, others))
 
 
 def _bill_alike(one: Piece, other: Piece) -> bool:

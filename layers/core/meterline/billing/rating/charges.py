@@ -1,17 +1,14 @@
 """What a subscription's period costs."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 from meterline.base.storage import Store
 from meterline.base.values.currencies import DECIMALS
-from meterline.base.values.fields import Model, Timestamp, Total
-from meterline.base.values.instants import iso
-from meterline.base.values.numbers import ZERO
+from meterline.base.values.fields import Model
 from meterline.base.values.zones import LocalTime
-from meterline.billing.prices.formula import TierAmount, tax_on
-from meterline.billing.prices.plans import PriceGroup
-from meterline.billing.prices.steps import Bill, Bound
-from meterline.billing.rating.contracts import Billable, Contract
+from meterline.billing.prices.formula import tax_on
+from meterline.billing.rating.contracts import Contract
+from meterline.billing.rating.lines import ChargeLine, lines_of, units_of
 from meterline.billing.rating.rater import Rater
 from meterline.billing.subscriptions.stored import SUBSCRIPTIONS, Subscription
 from meterline.billing.subscriptions.timeline import Piece
@@ -23,30 +20,6 @@ StatementsOf = Callable[[Store, str, Subscription, Sequence[Piece]], list[str | 
 
 class ChargesQuery(Model):
     at: LocalTime | None = None
-
-
-class BilledElsewhere(Model):
-    subscription_id: str
-    period_start: Timestamp
-    period_end: Timestamp
-
-
-class ChargeLine(Model):
-    product_id: str
-    product_name: str
-    price_group: PriceGroup | None = None
-    adjustment: Bound | None = None
-    """Marks the line that brings a product's price groups to its minimum or maximum."""
-    period_start: Timestamp
-    period_end: Timestamp
-    quantity: Total = ZERO
-    amount_excluding_tax: int
-    amount_exact: str
-    tiers: list[TierAmount] = []
-    billed_elsewhere: list[BilledElsewhere] = []
-    """The time in which another subscription bills this product's usage. Only on a piece's first line."""
-    statement_id: str | None = None
-    """Of the statement that closed the period."""
 
 
 class Charges(Model):
@@ -62,26 +35,36 @@ def charges(
     store: Store, workspace: str, subscription_id: str, query: ChargesQuery, statements_of: StatementsOf
 ) -> Charges:
     subscription = SUBSCRIPTIONS.get(store, workspace, subscription_id).value
-    at = query.at.in_zone(subscription.timezone, "at") if query.at else store.clock.now()
-    return charges_for(store, workspace, subscription, subscription.pieces_at(at), statements_of)
+    now = store.clock.now()
+    at = query.at.in_zone(subscription.timezone, "at") if query.at else now
+    contract = contract_with(store, workspace, subscription).as_at(max(at, now))
+    subscription = subscription.as_at(max(at, now))
+    return charges_for(store, workspace, contract, subscription, subscription.pieces_at(at), statements_of)
+
+
+def contract_with(store: Store, workspace: str, subscription: Subscription) -> Contract:
+    """The subscription may differ from the stored one."""
+    customer = CUSTOMERS.get(store, workspace, subscription.customer_id).value
+    return Contract.load(store, workspace, customer, subscription)
 
 
 def charges_for(
     store: Store,
     workspace: str,
+    contract: Contract,
     subscription: Subscription,
     pieces: Sequence[Piece],
     statements_of: StatementsOf,
 ) -> Charges:
-    """The subscription may differ from the stored one."""
-    customer = CUSTOMERS.get(store, workspace, subscription.customer_id).value
-    contract = Contract.load(store, workspace, customer, subscription)
     billables = [contract.billable(subscription, each) for each in pieces]
-    bills = Rater(store, workspace, customer.account.names).bills(billables)
+    bills = Rater(store, workspace, contract.customer.account.names).bills(billables)
     closed_by = statements_of(store, workspace, subscription, pieces)
-    lines = [line for each in zip(billables, bills, closed_by, strict=True) for line in lines_of(*each)]
+    units = units_of(store, workspace, contract, billables)
+    lines = [
+        line for each in zip(billables, bills, closed_by, strict=True) for line in lines_of(*each, units)
+    ]
     amount = sum(line.amount_excluding_tax for line in lines)
-    tax = tax_on(amount, customer.tax_rate)
+    tax = tax_on(amount, contract.customer.tax_rate)
     return Charges(
         lines=lines,
         amount_excluding_tax=amount,
@@ -90,26 +73,3 @@ def charges_for(
         currency=subscription.currency,
         currency_decimals=DECIMALS[subscription.currency],
     )
-
-
-def lines_of(billable: Billable, bill: Bill, statement_id: str | None) -> Iterator[ChargeLine]:
-    item, span = billable.piece.item, billable.piece.span
-    elsewhere = [
-        BilledElsewhere(subscription_id=other, period_start=iso(part.start), period_end=iso(part.end))
-        for other, part in billable.elsewhere
-    ]
-    for index, line in enumerate(bill.lines):
-        yield ChargeLine(
-            product_id=item.product_id,
-            product_name=item.name,
-            price_group=line.price_group,
-            adjustment=None if line.type == "rate" else line.type,
-            period_start=iso(span.start),
-            period_end=iso(span.end),
-            quantity=line.quantity,
-            amount_excluding_tax=line.priced.amount,
-            amount_exact=line.priced.amount_exact,
-            tiers=line.priced.tiers,
-            billed_elsewhere=[] if index else elsewhere,
-            statement_id=statement_id,
-        )

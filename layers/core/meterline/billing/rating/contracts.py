@@ -5,13 +5,15 @@ subscriptions to a product share goes to the one that was created first.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
 from meterline.base.storage import Store, Stored
-from meterline.base.values.calendar import Span, without
+from meterline.base.values.calendar import Span, joined, without
+from meterline.billing.prices.old_rules import has_old_rules
 from meterline.billing.rating.claims import CLAIMS, Claims, claims_on_names
 from meterline.billing.subscriptions.repository import of_customer
 from meterline.billing.subscriptions.stored import Subscription
@@ -38,11 +40,18 @@ class Billable:
     elsewhere: tuple[tuple[str, Span], ...] = ()
     withheld: tuple[tuple[str, Span], ...] = ()
     """Names, each with time in which its usage was billed to a customer that had it before."""
+    billed_before: int = 0
+    """How much of its time the statements of other subscriptions have billed."""
+    pool: tuple["Billable", ...] = ()
+    """The pieces that it shares its period with, itself included. Empty if it is alone."""
 
     def shares(self, spans: Iterable[Span]) -> list[Share]:
-        cuts = {edge for _, span in self.withheld for edge in span}
+        withheld = [
+            (name, span.within(each.piece.span)) for each in self.members for name, span in each.withheld
+        ]
+        cuts = {edge for _, span in withheld for edge in span}
         return [
-            Share(Span(start, end), frozenset(name for name, each in self.withheld if each.holds(start)))
+            Share(Span(start, end), frozenset(name for name, each in withheld if each.holds(start)))
             for span in spans
             for start, end in pairwise(sorted({*span, *filter(span.holds, cuts)}))
         ]
@@ -53,9 +62,18 @@ class Billable:
 
     @property
     def weight(self) -> Fraction:
-        """Seats are usage too, so the time that another subscription bills them for is left out."""
-        own = Fraction(sum(each.length for each in self.spans), self.piece.span.length)
-        return self.piece.weight * own if self.is_seats else self.piece.weight
+        """Without the time that is paid for elsewhere: as seats, or on a statement that had the minimum."""
+        whole = self.piece.span.length
+        own = sum(each.length for each in self.spans) if self.is_seats else whole - self.billed_before
+        return self.piece.weight * Fraction(own, whole)
+
+    @property
+    def members(self) -> tuple["Billable", ...]:
+        return self.pool or (self,)
+
+    @cached_property
+    def pool_spans(self) -> list[Span]:
+        return joined(span for each in self.members for span in each.spans)
 
 
 @dataclass(frozen=True)
@@ -66,7 +84,6 @@ class Contract:
     aggregators: dict[str, Aggregator]
     stored_claims: Stored[Claims] | None
     on_names: dict[str, Claims]
-    _covers: dict[str, list[tuple[str, Span]]]
 
     @classmethod
     def load(
@@ -83,11 +100,21 @@ class Contract:
         }
         claims = CLAIMS.find(store, workspace, customer.id)
         on_names = claims_on_names(store, workspace, customer.account.names)
+        return cls(customer, subscriptions, aggregators, claims, on_names)
+
+    def as_at(self, instant: int) -> "Contract":
+        """Without the changes that are still ahead then."""
+        if not any(each.pending(instant) for each in self.subscriptions):
+            return self
+        return replace(self, subscriptions=[each.as_at(instant) for each in self.subscriptions])
+
+    @cached_property
+    def _covers(self) -> dict[str, list[tuple[str, Span]]]:
         covers: dict[str, list[tuple[str, Span]]] = {}
-        for each in subscriptions:
+        for each in self.subscriptions:
             for item in each.items:
                 covers.setdefault(item.product_id, []).append((each.id, item.cover.within(each.cycle.life)))
-        return cls(customer, subscriptions, aggregators, claims, on_names, covers)
+        return covers
 
     @property
     def claims(self) -> Claims:
@@ -99,6 +126,15 @@ class Contract:
         """`aggregator` is the definition that a closed piece was billed with."""
         if not (name := piece.item.aggregator_id):
             return Billable(piece, None, (piece.span,))
+        aggregator = aggregator or self.aggregators[name]
+        alone = self._alone(subscription, piece, aggregator)
+        if has_old_rules(aggregator):
+            return replace(alone, billed_before=0)
+        if len(pool := subscription.pool_of(piece)) == 1:
+            return alone
+        return replace(alone, pool=tuple(self._alone(subscription, each, aggregator) for each in pool))
+
+    def _alone(self, subscription: Subscription, piece: Piece, aggregator: Aggregator) -> Billable:
         claims = self.claims.billed.get(piece.item.product_id, {})
         contested = without([piece.span], claims.get(subscription.id, ()))
         elsewhere = []
@@ -114,8 +150,8 @@ class Contract:
             for span in billed
             if other not in claims and span.within(piece.span).length
         )
-        aggregator = aggregator or self.aggregators[name]
-        return Billable(piece, aggregator, tuple(spans), tuple(elsewhere), tuple(withheld))
+        billed = sum(part.within(span).length for other, part in elsewhere for span in claims.get(other, ()))
+        return Billable(piece, aggregator, tuple(spans), tuple(elsewhere), tuple(withheld), billed)
 
     def _ahead_of(self, subscription_id: str, product_id: str) -> Iterable[tuple[str, Span]]:
         for other, spans in self.claims.billed.get(product_id, {}).items():

@@ -105,9 +105,7 @@ class CustomerBacktest:
         billables = [Billable(each, self.aggregator, (each.span,)) for each in pieces]
         bills = iter(Rater(self.store, self.workspace, account.names, _totals).bills(billables))
         signed = [[(sign, next(bills)) for _, _, sign in parts] for _ in plans]
-        quantity = (
-            sum(sign * Fraction(bill.rates[0].quantity) for sign, bill in signed[0]) if self.aggregator else 0
-        )
+        quantity = sum(sign * bill.rates[0].quantity for sign, bill in signed[0]) if self.aggregator else 0
         proposed = sum(sign * bill.amount for sign, bill in signed[1])
         current = sum(sign * bill.amount for sign, bill in signed[2]) if today else 0
         return CustomerComparison(

@@ -6,7 +6,7 @@ that counts it. So a period's prices add up, and two events cannot both take the
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 
 from meterline.base.errors import quoted
@@ -19,12 +19,13 @@ from meterline.billing.prices.formula import tax_on
 from meterline.billing.prices.steps import Bill
 from meterline.billing.rating import calculations
 from meterline.billing.rating.calculations import Calculation, EventFacts, Quote, Result
-from meterline.billing.rating.contracts import Billable, Contract
-from meterline.billing.rating.rater import bill_seats, bill_usage, wanted_by
+from meterline.billing.rating.contracts import Billable, Contract, Share
+from meterline.billing.rating.pieces import bill_seats, bill_usage, in_their_pools, wanted_by
 from meterline.billing.subscriptions.stored import Subscription
 from meterline.metering.customers.accounts import Account
 from meterline.metering.customers.repository import CUSTOMERS
 from meterline.metering.events import Content, Event, Pricing, calculation_id
+from meterline.metering.meters import Meter, State
 from meterline.metering.meters.groups import MAX_VALUES, TooWide
 from meterline.metering.rollup.changes import Change
 from meterline.metering.rollup.history import replacements_in
@@ -55,7 +56,8 @@ def differences(
         for index, (old, new) in enumerate(zip(before.rates, after.rates, strict=True))
         if new.meter and new.meter.matches(version)
     }
-    if amounts:
+    if amounts or after.amount != before.amount:
+        amounts = amounts or {0: 0}
         # A commitment that spans the groups, or the line of a later step, may have moved too.
         amounts[next(reversed(amounts))] += after.amount - before.amount - sum(amounts.values())
     return [
@@ -78,41 +80,45 @@ def _without_price(event: Event, reason: str) -> Quote:
 
 @dataclass
 class _Affected:
-    """One piece that a change may move."""
+    """One piece that a change may move, with those that share its period."""
 
     contract: Contract
     account: Account
     subscription: Subscription
-    billable: Billable
-    versions: list[Content]
+    billables: list[Billable]
+    versions: list[Content] = field(default_factory=list)
+    holding: set[Span] = field(default_factory=set)
+    """The pieces that a version falls to. The others have a result only if they move."""
 
-    def bill(self, ledger: Ledger, change: Change, now: int) -> Bill:
-        account, billable = self.account, self.billable
-        if billable.is_seats:
+    def bills(self, ledger: Ledger, change: Change, now: int) -> list[Bill]:
+        account, billables = self.account, self.billables
+        if billables[0].is_seats:
             past = Past(ledger.drafts_of(account), unsaved=replacements_in(change), uncounted=ledger.waiting)
-            return bill_seats(past, [billable], now)[0]
-        for but, wanted in wanted_by([billable], self.versions).items():
+            return in_their_pools(billables, bill_seats(past, billables, now))
+        for but, wanted in wanted_by(billables, self.versions).items():
             ledger.read(account.without(but), wanted)
-        return bill_usage(
-            billable,
-            lambda meter, share: ledger.state(account.without(share.but), meter, share.span),
-            self.versions,
-        )
 
-    def results(self, before: Bill, after: Bill, tax: bool) -> list[Result]:
-        piece = self.billable.piece
-        return differences(
-            before,
-            after,
-            self.versions,
-            self.subscription.currency,
-            self.contract.customer.tax_rate if tax else None,
-            customer_id=self.account.id,
-            subscription_id=self.subscription.id,
-            product_id=piece.item.product_id,
-            period_start=iso(piece.span.start),
-            period_end=iso(piece.span.end),
-        )
+        def state(meter: Meter, share: Share) -> State:
+            return ledger.state(account.without(share.but), meter, share.span)
+
+        return in_their_pools(billables, [bill_usage(each, state, self.versions) for each in billables])
+
+    def results(self, before: Sequence[Bill], after: Sequence[Bill], tax: bool) -> Iterator[Result]:
+        for billable, old, new in zip(self.billables, before, after, strict=True):
+            piece = billable.piece
+            if piece.span in self.holding or old.amount != new.amount:
+                yield from differences(
+                    old,
+                    new,
+                    self.versions,
+                    self.subscription.currency,
+                    self.contract.customer.tax_rate if tax else None,
+                    customer_id=self.account.id,
+                    subscription_id=self.subscription.id,
+                    product_id=piece.item.product_id,
+                    period_start=iso(piece.span.start),
+                    period_end=iso(piece.span.end),
+                )
 
 
 class EventPricer:
@@ -181,13 +187,13 @@ class EventPricer:
         assert content
         now, replaced = self._store.clock.now(), replacements_in(change)
         affected = self._affected(ledger, touched, replaced[-1].at if replaced else content.timestamp)
-        before = [each.bill(ledger, change, now) for each in affected]
+        before = [each.bills(ledger, change, now) for each in affected]
 
         def finish() -> Quote:
             result = [
                 one
                 for each, old in zip(affected, before, strict=True)
-                for one in each.results(old, each.bill(ledger, change, now), tax)
+                for one in each.results(old, each.bills(ledger, change, now), tax)
             ]
             if not result:
                 return _without_price(change.event, self._why_not(ledger, content) if touched else OVERTAKEN)
@@ -197,15 +203,20 @@ class EventPricer:
 
     def _affected(self, ledger: Ledger, versions: Sequence[Content], holds_from: int) -> list[_Affected]:
         found: dict[tuple[str, str, Span], _Affected] = {}
+        instant = max([self._store.clock.now(), holds_from, *(each.timestamp for each in versions)])
         for version in versions:
             account = ledger.accounts[version.customer]
             if not (contract := self._contract(account)):
                 continue
+            contract = contract.as_at(instant)
             for subscription in contract.subscriptions:
                 for billable in self._billables(contract, subscription, version.timestamp, holds_from):
-                    name = (subscription.id, billable.piece.item.product_id, billable.piece.span)
-                    new = _Affected(contract, account, subscription, billable, [])
-                    found.setdefault(name, new).versions.append(version)
+                    first = billable.members[0].piece
+                    if (name := (subscription.id, first.item.product_id, first.span)) not in found:
+                        pool = [replace(each, pool=billable.pool) for each in billable.members]
+                        found[name] = _Affected(contract, account, subscription, pool)
+                    found[name].versions += [] if version in found[name].versions else [version]
+                    found[name].holding.add(billable.piece.span)
         return list(found.values())
 
     def _billables(

@@ -4,6 +4,8 @@ The event is stored with a mark, and whoever counts it first, this request or th
 stores its calculation in the same transaction.
 """
 
+from functools import partial
+
 from meterline.base.clock import SECOND, attempts
 from meterline.base.storage import Store
 from meterline.base.values.ids import new_id
@@ -14,6 +16,8 @@ from meterline.billing.rating.counting import rollup_for
 from meterline.billing.rating.simulate import STALE
 from meterline.metering.events import Incoming, Status, calculation_id
 from meterline.metering.events.ingest import MakeWay, Outcome, ingest
+from meterline.metering.events.late import send_late
+from meterline.metering.meters.registry import may_keep_past
 from meterline.metering.rollup.changes import Change
 from meterline.metering.rollup.pending import pending_changes
 
@@ -21,6 +25,7 @@ from meterline.metering.rollup.pending import pending_changes
 def ingest_and_price(store: Store, event: Incoming, make_way: MakeWay | None = None) -> Quote:
     identity, outcome = event.identity, ingest(store, event, make_way)
     if outcome.status is Status.STALE:
+        send_late(store, [event], partial(may_keep_past, store, identity.workspace))
         return _first_result(store, event)
     name = calculation_id(identity, outcome.stored.revision)
     for _ in attempts(

@@ -28,7 +28,7 @@ from meterline.metering.rollup.pending import pending_changes
 from meterline.metering.series.checked_reads import Torn
 from meterline.metering.series.whole_reads import has_moved, until_whole
 
-STALE = "A version with a later timestamp is stored, so this one changes nothing"
+STALE = "A version with a later timestamp is stored, so this one has no price"
 
 
 class SimulatedEvent(Model):

@@ -19,7 +19,8 @@ from meterline.base.values.instants import parse
 from meterline.billing.rating.contracts import Contract
 from meterline.billing.rating.rater import Rater
 from meterline.billing.statements import recount, repository
-from meterline.billing.statements.recount import ADJUSTED_FOR, ClosedPeriod, Fingerprints, Versions
+from meterline.billing.statements.adjustments import ClosedPeriod
+from meterline.billing.statements.recount import ADJUSTED_FOR, Fingerprints, Versions
 from meterline.billing.statements.repository import Filed
 from meterline.billing.subscriptions.stored import Subscription
 from meterline.billing.subscriptions.timeline import Piece
@@ -173,7 +174,8 @@ class Look:
             span=Span(min(edges), max(edges)),
             sources=tuple(sorted({(each.entity, each.type == "licensed") for each in aggregators})),
             adjusts_from=min(
-                (one.statement_id for each in statements for one in each.adjustments), default=None
+                (one.statement_id for each in statements for one in each.adjustments if one.statement_id),
+                default=None,
             ),
         )
 
@@ -201,6 +203,7 @@ def fingerprints_of(
             if (span := life.within(block.span)).length:
                 billable = contract.billable(subscription, Piece(item, span, span.end, Fraction(1)))
                 yield item.product_id, span, billable.spans, *billable.withheld
+                yield from filter(None, [billable.billed_before])
         for event_type, as_seats in block.sources:
             yield versions.of(event_type, as_seats, block.span)
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from meterline.billing.prices.formula import tax_on
-from meterline.billing.rating.charges import ChargeLine
-from meterline.billing.statements.schema import Adjustment, Statement
+from meterline.billing.rating.lines import ChargeLine
+from meterline.billing.statements.schema import Adjustment, StatementFields
 
 
 @dataclass(frozen=True)
@@ -17,10 +17,18 @@ class Entry:
 
     @property
     def corrects(self) -> str | None:
-        return self.charge.statement_id if isinstance(self.charge, Adjustment) else None
+        return self.charge.statement_id or None if isinstance(self.charge, Adjustment) else None
+
+    @property
+    def is_waived(self) -> bool:
+        return isinstance(self.charge, Adjustment) and self.charge.waived
+
+    @property
+    def amount(self) -> int:
+        return 0 if self.is_waived else self.charge.amount_excluding_tax
 
 
-def entries_of(statement: Statement) -> Iterator[Entry]:
+def entries_of(statement: StatementFields) -> Iterator[Entry]:
     """Tax is rounded once for all lines, so each gets what it adds to the tax on those above it."""
     amount_so_far = tax_so_far = 0
     for number, line in enumerate(statement.lines, 1):
@@ -29,4 +37,4 @@ def entries_of(statement: Statement) -> Iterator[Entry]:
         tax_so_far += tax
         yield Entry(f"line-{number}", line, tax)
     for number, adjustment in enumerate(statement.adjustments, 1):
-        yield Entry(f"adjustment-{number}", adjustment, adjustment.tax_amount)
+        yield Entry(f"adjustment-{number}", adjustment, 0 if adjustment.waived else adjustment.tax_amount)

@@ -21,6 +21,7 @@ COLUMNS = """
     statement_id number subscription_id customer_id closed_at external_id customer_name item
     corrects_statement_id product_id product_name price_group_id price_group_name bound period_start
     period_end quantity currency currency_decimals amount_excluding_tax tax_amount total_amount
+    type unit_name tax_rate unpriced_count waived_amount
 """.split()  # noqa: SIM905
 
 
@@ -51,7 +52,8 @@ def _rows(statement: Statement, customer: Customer | None, zone: str) -> Iterato
     for entry in entries_of(statement):
         charge, group = entry.charge, entry.charge.price_group
         yield (
-            dict(statement)
+            {"unpriced_count": None}
+            | dict(statement)
             | dict(charge)
             | {
                 "statement_id": statement.id,
@@ -65,7 +67,9 @@ def _rows(statement: Statement, customer: Customer | None, zone: str) -> Iterato
                 "bound": charge.adjustment,
                 "period_start": in_zone(charge.period_start, zone),
                 "period_end": in_zone(charge.period_end, zone),
+                "amount_excluding_tax": entry.amount,
                 "tax_amount": entry.tax_amount,
-                "total_amount": charge.amount_excluding_tax + entry.tax_amount,
+                "total_amount": entry.amount + entry.tax_amount,
+                "waived_amount": charge.amount_excluding_tax if entry.is_waived else None,
             }
         )

@@ -39,14 +39,14 @@ class Memory:
         self._changed = {id: each for id, each in periods.items() if known.get(id) != self._before[id]}
         return self._changed
 
-    def writes(self, recounted: Collection[str], waiting: Collection[str]) -> list[Write]:
-        """Ask afterwards. `waiting` are those whose adjustments have to go on a later statement."""
-        settled, writes = self._settled(set(recounted) - set(waiting)), list[Write]()
+    def writes(self, billed: Collection[str], starts_again: bool) -> list[Write]:
+        """Ask afterwards, with the periods that were recounted and need no adjustment any more."""
+        settled, writes = self._settled(billed), list[Write]()
         has_seen_all = self._look and self._look.is_last
         unseen = {id: each for id, each in self._kept.by_statement.items() if id not in self._before}
         fingerprints, blocks_version = ({} if has_seen_all else unseen) | settled, self._kept.blocks_version
         if self._look:
-            blocks, in_blocks = self._look.after(settled, starts_again=bool(waiting))
+            blocks, in_blocks = self._look.after(settled, starts_again)
             fingerprints = {id: each for id, each in fingerprints.items() if id not in in_blocks}
             if blocks != self._blocks:  # the condition on the fingerprints covers them
                 writes.append(saved := replace(put(BLOCKS.key(*self._owner), blocks), condition=()))

@@ -4,12 +4,8 @@ A fingerprint of all that a statement's lines depend on is kept from its last re
 same, so is the result, and nothing more is read.
 """
 
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from decimal import Decimal
 from functools import cache, partial
-from typing import NamedTuple
 
 from pydantic import Field
 
@@ -19,22 +15,17 @@ from meterline.base.values.calendar import Span
 from meterline.base.values.fields import Model, is_unset
 from meterline.base.values.ids import fingerprint
 from meterline.base.values.instants import parse
-from meterline.base.values.numbers import EXACT, ZERO
-from meterline.billing.prices.formula import tax_on
-from meterline.billing.rating.charges import ChargeLine, lines_of
 from meterline.billing.rating.contracts import Billable, Contract
+from meterline.billing.rating.lines import ChargeLine, Units, lines_of
 from meterline.billing.rating.rater import Rater
 from meterline.billing.statements import repository
-from meterline.billing.statements.schema import Adjustment, Statement
+from meterline.billing.statements.adjustments import ClosedPeriod
 from meterline.billing.subscriptions.stored import Subscription
 from meterline.metering.meters.groups import TooWide
 from meterline.metering.series import history
 from meterline.metering.series.whole_reads import snapshots_of, until_whole
 
 ADJUSTED_FOR = 400 * DAY
-
-Claim = tuple[str, Span, Sequence[Span]]
-"""A product, the span of a piece, and what the piece bills of that."""
 
 
 class Fingerprints(Model):
@@ -44,75 +35,6 @@ class Fingerprints(Model):
 
 
 FINGERPRINTS = Documents("statement fingerprints", Fingerprints)
-
-
-class _LineName(NamedTuple):
-    product_id: str
-    period_start: str
-    price_group: str | None
-    bound: str | None
-
-    @classmethod
-    def of(cls, line: ChargeLine | Adjustment) -> "_LineName":
-        group = line.price_group.id if line.price_group else None
-        return cls(line.product_id, line.period_start, group, line.adjustment)
-
-
-@dataclass
-class ClosedPeriod:
-    """A statement that has lines, and its pieces as they stand now."""
-
-    statement: Statement
-    billables: list[Billable]
-    adjusted: list[Adjustment] = field(default_factory=list)
-    """By later statements."""
-
-    def claims(self) -> Iterator[Claim]:
-        """Gives up the time of its lines, and takes what they bill now."""
-        for line in self.statement.lines:
-            yield line.product_id, Span(parse(line.period_start), parse(line.period_end)), ()
-        yield from claims_of(self.billables)
-
-    def differences(self, lines: Sequence[ChargeLine]) -> list[Adjustment]:
-        """What brings it to these lines."""
-        statement = self.statement
-        signed: list[tuple[int, ChargeLine | Adjustment]] = [(-1, each) for each in statement.lines]
-        signed += [(-1, each) for each in self.adjusted] + [(1, each) for each in lines]
-        first: dict[_LineName, ChargeLine | Adjustment] = {}
-        quantities: dict[_LineName, Decimal] = defaultdict(lambda: ZERO)
-        amounts: dict[_LineName, int] = defaultdict(int)
-        for sign, line in signed:
-            first.setdefault(name := _LineName.of(line), line)
-            quantities[name] = EXACT.add(quantities[name], EXACT.multiply(sign, line.quantity))
-            amounts[name] += sign * line.amount_excluding_tax
-        # Tax is on a statement's whole amount, so each adjustment bears what it adds to that.
-        billed = -sum(sign * line.amount_excluding_tax for sign, line in signed if sign < 0)
-        found = []
-        for name, line in first.items():
-            if quantities[name] or amounts[name]:
-                tax = tax_on(billed + amounts[name], statement.tax_rate) - tax_on(billed, statement.tax_rate)
-                billed += amounts[name]
-                found.append(
-                    Adjustment(
-                        statement_id=statement.id,
-                        product_id=line.product_id,
-                        product_name=line.product_name,
-                        price_group=line.price_group,
-                        adjustment=line.adjustment,
-                        period_start=line.period_start,
-                        period_end=line.period_end,
-                        quantity=quantities[name],
-                        amount_excluding_tax=amounts[name],
-                        tax_amount=tax,
-                    )
-                )
-        return found
-
-
-def claims_of(billables: Sequence[Billable]) -> Iterator[Claim]:
-    return (
-        (each.piece.item.product_id, each.piece.span, each.spans) for each in billables if each.aggregator
-    )
 
 
 def adjustable(rater: Rater, contract: Contract, subscription: Subscription) -> list[ClosedPeriod]:
@@ -138,7 +60,7 @@ def periods_of(
         if statement.lines and wanted(statement.id):
             starts = dict.fromkeys((line.product_id, line.period_start) for line in statement.lines)
             pieces = (subscription.piece_from(product, parse(start)) for product, start in starts)
-            aggregators = definitions[name].aggregators
+            aggregators = definitions[name].as_closed
             billables = [
                 contract.billable(subscription, each, aggregators.get(each.item.aggregator_id or ""))
                 for each in filter(None, pieces)
@@ -190,20 +112,19 @@ def fingerprints_of(rater: Rater, periods: Mapping[str, Sequence[Billable]]) -> 
     }
 
 
-def recounted(rater: Rater, periods: Mapping[str, Sequence[Billable]]) -> dict[str, list[ChargeLine]]:
+def recounted(
+    rater: Rater, periods: Mapping[str, Sequence[Billable]], units: Units
+) -> dict[str, list[ChargeLine]]:
     """The lines of each statement, from one read. One with too many distinct values is left out."""
-    try:
-        return _lines(rater, periods)
-    except TooWide:
-        found: dict[str, list[ChargeLine]] = {}
-        for name, billables in periods.items() if len(periods) > 1 else ():
-            found |= recounted(rater, {name: billables})
-        return found
-
-
-def _lines(rater: Rater, periods: Mapping[str, Sequence[Billable]]) -> dict[str, list[ChargeLine]]:
     named = [(name, each) for name, billables in periods.items() for each in billables]
-    lines: dict[str, list[ChargeLine]] = {name: [] for name in periods}
-    for (name, billable), bill in zip(named, rater.bills([each for _, each in named]), strict=True):
-        lines[name] += lines_of(billable, bill, name)
+    lines: dict[str, list[ChargeLine]] = {}
+    try:
+        bills = rater.bills([each for _, each in named])
+    except TooWide:
+        for name, billables in periods.items() if len(periods) > 1 else ():
+            lines |= recounted(rater, {name: billables}, units)
+        return lines
+    lines = {name: [] for name in periods}
+    for (name, billable), bill in zip(named, bills, strict=True):
+        lines[name] += lines_of(billable, bill, name, units)
     return lines

@@ -12,6 +12,7 @@ from meterline.base.telemetry import emit_metrics, log_failure
 from meterline.base.values.instants import parse
 from meterline.billing.statements.blocks import BLOCKS
 from meterline.billing.statements.closing import close_next
+from meterline.billing.statements.next_statement import Closing
 from meterline.billing.statements.recount import ADJUSTED_FOR, FINGERPRINTS
 from meterline.billing.subscriptions.due import STATEMENTS
 from meterline.billing.subscriptions.stored import SUBSCRIPTIONS, Subscription
@@ -106,13 +107,12 @@ class _Workspace:
             return None
         if (created := parse(stored.value.created_at)) > self.until:
             return created
-        alone, progress, left = _adjusts_alone(stored.value, now - self.until), None, SUBSCRIPTION_TIME
+        closing = Closing(self.until, alone=_adjusts_alone(stored.value, now - self.until))
+        progress, left = None, SUBSCRIPTION_TIME
         for _ in range(STEPS):
             began = store.clock.now()
             try:
-                progress = close_next(
-                    store.within(left), self.name, subscription_id, self.until, alone, progress
-                )
+                progress = close_next(store.within(left), self.name, subscription_id, closing, progress)
             except NotFound:
                 if SUBSCRIPTIONS.find(store, self.name, subscription_id):
                     raise

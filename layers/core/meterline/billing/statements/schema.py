@@ -1,34 +1,54 @@
 """Statements as they are shown and stored, and the requests about them."""
 
+from functools import cached_property
+from typing import Literal
+
 from pydantic import Field
 
 from meterline.base.http.filters import Filters, Kind
 from meterline.base.http.lists import Listing, Paging
 from meterline.base.values.fields import Identifier, Instant, MadeId, Model, Strict, Timestamp, Total
 from meterline.base.values.zones import LocalTime, ZoneName
+from meterline.billing.prices.old_rules import RULES, OldAggregator
 from meterline.billing.prices.plans import PriceGroup
 from meterline.billing.prices.steps import Bound
-from meterline.billing.rating.charges import ChargeLine
+from meterline.billing.rating.lines import ChargeLine, LineType
 from meterline.metering.aggregators import Aggregator
 
 
 class Adjustment(Model):
+    """A correction to an earlier statement, or a one-off. Release 0.2.0 wrote none of the optional fields."""
+
+    type: LineType | Literal["one_off", "waived_before"] | None = None
     statement_id: str
-    """Of the statement that it corrects."""
+    """Of the statement that it corrects. Empty in a one-off, as is `product_id`."""
     product_id: str
     product_name: str
+    """For a one-off, its description."""
     price_group: PriceGroup | None
     adjustment: Bound | None
-    """Marks a change to the line that brought price groups to a minimum or maximum."""
+    """Marks a change to the line that brought others to a bound."""
     period_start: Timestamp
     period_end: Timestamp
     quantity: Total
+    unit_name: str | None = None
     amount_excluding_tax: int
     tax_amount: int
+    tax_rate: Total | None = None
+    taxed_before: int | None = None
+    """`tax_amount` is what the amount adds to the rounded tax on this."""
+    billed_before: int | None = None
+    """For the same line, so far. The amount is that of `recount` less this."""
+    recount: ChargeLine | None = None
+    """The line as it is now. Null if it is gone."""
+    waived: bool = False
+    """If so, it is not in the statement's totals."""
+    id: str | None = None
+    description: str | None = None
+    """With `id`, of a one-off."""
 
 
-class Statement(Model):
-    id: str
+class StatementFields(Model):
     number: int
     subscription_id: str
     customer_id: str
@@ -45,10 +65,31 @@ class Statement(Model):
     total_amount: int
 
 
+class _Named(Model):
+    id: str
+
+
+class Statement(StatementFields, _Named):
+    pass
+
+
+class UpcomingStatement(StatementFields):
+    id: None = None
+
+
 class Definitions(Model):
     """The aggregators that a statement's lines were measured with."""
 
     aggregators: dict[str, Aggregator]
+    rules: int = 1
+
+    @cached_property
+    def as_closed(self) -> dict[str, Aggregator]:
+        if self.rules == RULES:
+            return self.aggregators
+        return {
+            name: OldAggregator.model_validate(each.model_dump()) for name, each in self.aggregators.items()
+        }
 
 
 class StatementFilters(Filters):
@@ -81,8 +122,15 @@ class StatementListing(Listing[Statement]):
 class Close(Strict):
     until: LocalTime | None = None
     """Close only the periods that have ended by then."""
+    waive_adjustments: bool = False
+    """List the differences of closed periods, but never bill or credit them."""
 
 
 class Closed(Model):
     statements: list[Statement] = Field(max_length=100)
+    has_more: bool
+
+
+class Upcoming(Model):
+    statements: list[UpcomingStatement] = Field(max_length=100)
     has_more: bool

@@ -1,12 +1,35 @@
-"""Changing the products of a timeline. Pure.
+"""Changing the products of a timeline at one instant. Pure.
 
 Each function takes all the items so far and the products that are wanted, and gives all the items.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 
 from meterline.base.values.instants import EARLIEST, LATEST
 from meterline.billing.subscriptions.timeline import Cycle, SubscriptionItem
+
+
+@dataclass(frozen=True)
+class Measures:
+    """What the catalogue says of the products concerned."""
+
+    metered: Collection[str]
+    """Aggregators."""
+    drawing: Mapping[str, Collection[str]]
+    """By credit product, the aggregators that draw on it."""
+
+    def bills_usage(self, item: SubscriptionItem) -> bool:
+        return item.aggregator_id in self.metered and any(
+            rate.prices[0].type != "fee" for rate in item.plan.rates
+        )
+
+    def follows(self, new: SubscriptionItem, old: SubscriptionItem) -> bool:
+        """Whether the one can take the place of the other, so that the two should not overlap."""
+        if new.given.credit_count:
+            return bool(old.given.credit_count)
+        paid_for = (old.aggregator_id, *self.drawing.get(old.product_id, ()))
+        return bool(new.aggregator_id) and new.aggregator_id in paid_for
 
 
 def latest(items: Iterable[SubscriptionItem]) -> list[SubscriptionItem]:
@@ -24,38 +47,42 @@ def amend_from(
 ) -> list[SubscriptionItem]:
     """The old terms bill up to the instant, and the new ones from it."""
     items = rewound(items, instant)
-    leaving, coming = _differences(items, wanted)
+    leaving, coming = differences(items, wanted)
     ended = [_with(item, until=instant) if item in leaving else item for item in items]
-    return [*ended, *(_begun(item, instant) for item in coming)]
+    return [*ended, *(begun(item, instant) for item in coming)]
 
 
 def amend_now(
-    cycle: Cycle, items: Sequence[SubscriptionItem], wanted: Sequence[SubscriptionItem], now: int
+    cycle: Cycle,
+    items: Sequence[SubscriptionItem],
+    wanted: Sequence[SubscriptionItem],
+    instant: int,
+    measures: Measures,
 ) -> list[SubscriptionItem]:
-    """New terms take over the period in progress where that bills no unit twice and loses none."""
-    instant = max(min(now, cycle.life.end), cycle.life.start)
-    leaving, coming = _differences(items, wanted)
+    """As `amend_from`, but a correction takes over the period, and usage that is unpaid is billed."""
+    leaving, coming = differences(items, wanted)
     ends = {id(item): instant if item in leaving else item.until for item in items}
     products = {item.product_id for item in wanted}
     added = []
     for new in coming:
-        period_start = cycle.period_at(new.interval, instant).start if instant < cycle.life.end else instant
-        dropped = [
+        dropped = [each for each in items if each.product_id not in products and measures.follows(new, each)]
+        corrected = [each for each in leaving if each.product_id == new.product_id] or [
             each
-            for each in items
-            if each.aggregator_id == new.aggregator_id and each.product_id not in products
+            for each in dropped
+            if each in leaving and each.aggregator_id and each.interval.length == new.interval.length
         ]
-        replaced = _replaced(items, [each for each in leaving if each in dropped], new)
-        if replaced:
-            earliest = [each.since for each in replaced]
+        if corrected:
+            earliest = [each.since for each in corrected]
+        elif measures.bills_usage(new):
+            earliest = [min(each.until, instant) for each in dropped]
         else:
-            # Flat fees have nothing in common, so one follows another only if they change places.
-            earliest = [min(each.until, instant) for each in dropped if new.aggregator_id or each in leaving]
-        own = [each.until for each in items if each.product_id == new.product_id and each not in replaced]
+            earliest = [instant]
+        own = [each.until for each in items if each.product_id == new.product_id and each not in corrected]
+        period_start = cycle.period_at(new.interval, instant).start if instant < cycle.life.end else instant
         since = max(period_start, *earliest, *own, EARLIEST)
-        for each in replaced:
+        for each in corrected:
             ends[id(each)] = min(ends[id(each)], since)
-        added.append(_begun(new, since))
+        added.append(begun(new, since))
     kept = [_with(item, until=ends[id(item)]) for item in items if item.since < ends[id(item)]]
     return [*kept, *added]
 
@@ -64,20 +91,12 @@ def next_period(
     cycle: Cycle, items: Sequence[SubscriptionItem], wanted: Sequence[SubscriptionItem], now: int
 ) -> int:
     """When the periods in progress of all the products that change have ended."""
-    leaving, coming = _differences(items, wanted)
+    leaving, coming = differences(items, wanted)
     grids = [cycle.grid(item.interval) for item in leaving or coming or wanted]
     return max(grid.period_at(max(now, cycle.life.start)).end for grid in grids)
 
 
-def from_format_1(cycle: Cycle, items: Sequence[SubscriptionItem]) -> list[SubscriptionItem]:
-    """There, `since` and `until` were the times of the changes. They are made again, in order."""
-    timeline = [_begun(item, cycle.life.start) for item in items if item.since == EARLIEST]
-    for instant in sorted({edge for item in items for edge in item.cover} - {EARLIEST, LATEST}):
-        timeline = amend_now(cycle, timeline, [item for item in items if item.cover.holds(instant)], instant)
-    return timeline
-
-
-def _differences(
+def differences(
     items: Sequence[SubscriptionItem], wanted: Sequence[SubscriptionItem]
 ) -> tuple[list[SubscriptionItem], list[SubscriptionItem]]:
     """The items that end, and those that begin."""
@@ -88,23 +107,7 @@ def _differences(
     )
 
 
-def _replaced(
-    items: Sequence[SubscriptionItem], swapped_out: Sequence[SubscriptionItem], new: SubscriptionItem
-) -> list[SubscriptionItem]:
-    """The items whose part of the period in progress goes to the new one."""
-    own = [each for each in items if each.product_id == new.product_id]
-    last = max(own, key=lambda each: each.until, default=None)
-    if last and last.until == LATEST:
-        return [last]
-    if swapped_out or not last:
-        candidates = swapped_out
-    else:  # a product that comes back, unless another has had its aggregator meanwhile
-        others = (each for each in items if new.aggregator_id and each.aggregator_id == new.aggregator_id)
-        candidates = [] if any(each.since >= last.until for each in others) else [last]
-    return [each for each in candidates if each.interval.length == new.interval.length]
-
-
-def _begun(item: SubscriptionItem, since: int) -> SubscriptionItem:
+def begun(item: SubscriptionItem, since: int) -> SubscriptionItem:
     return _with(item, since=since, until=LATEST, closed_until=EARLIEST)
 
 

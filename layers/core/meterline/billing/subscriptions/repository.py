@@ -11,12 +11,13 @@ from meterline.base.errors import Conflict, Invalid, quoted
 from meterline.base.http.lists import Listing, page_of
 from meterline.base.storage import Delete, Planned, Put, Store, Stored, Write, put
 from meterline.base.values import exact_json
-from meterline.base.values.changes import Changes, echoes
+from meterline.base.values.changes import Changes
 from meterline.base.values.ids import new_id
 from meterline.base.values.instants import LATEST, iso, parse
 from meterline.base.values.zones import GivenTime
 from meterline.billing.products.subscribers import Subscriber
 from meterline.billing.subscriptions import amendments
+from meterline.billing.subscriptions.amending import amended
 from meterline.billing.subscriptions.due import CREDITS, STATEMENTS
 from meterline.billing.subscriptions.schema import (
     Cancellation,
@@ -27,7 +28,7 @@ from meterline.billing.subscriptions.schema import (
 )
 from meterline.billing.subscriptions.stored import SUBSCRIPTIONS, Subscription
 from meterline.billing.subscriptions.terms import Terms
-from meterline.billing.subscriptions.timeline import SubscriptionItem
+from meterline.billing.subscriptions.warnings import warnings_of
 from meterline.metering.customers import repository as customers
 from meterline.metering.customers.accounts import account_of
 from meterline.metering.customers.repository import CUSTOMERS, Customer
@@ -57,7 +58,12 @@ def listed(store: Store, workspace: str, query: SubscriptionsQuery) -> Listing[S
     if query.conditions or query.search_for or query.unknown:
         query = query.with_ids("customer_id", lambda name: account_of(store, workspace, name).id)
         found = (each for each in found if query.admits(each.shown(now)))
-    return page_of(found, query, lambda each: each.shown(now))
+    return page_of(found, query, lambda each: shown(store, workspace, each, now))
+
+
+def shown(store: Store, workspace: str, subscription: Subscription, now: int) -> SubscriptionReply:
+    warnings = warnings_of(store, workspace, subscription, now)
+    return subscription.shown(now).model_copy(update={"warnings": warnings})
 
 
 def creating(store: Store, workspace: str, fields: SubscriptionFields) -> Planned[SubscriptionReply]:
@@ -97,7 +103,7 @@ def creating(store: Store, workspace: str, fields: SubscriptionFields) -> Planne
     _check_status(fields.status, subscription, now)
     joined = {"subscription_ids": (*customer.subscription_ids, subscription.id), "currency": currency}
     more = [stored.replace(customer.model_copy(update=joined)), *terms.writes(subscription)]
-    return _saving(workspace, None, subscription, now, more)
+    return _saving(store, workspace, None, subscription, now, more)
 
 
 def updating(
@@ -124,56 +130,16 @@ def updating(
     wanted = terms.items(old.currency, old.current(now), old.items)
     # An end in the past would make the changes since then pending again, so it is set afterwards.
     amending = new if fields.apply_at else new.model_copy(update={"end": max(old.end, new.end)})
-    new = _amended(amending, fields, wanted, now).model_copy(update={"end": new.end})
+    new = amended(amending, fields, wanted, terms.measures(old.items), now).model_copy(
+        update={"end": new.end}
+    )
     if old.end <= now and not fields.apply_at and new.current(now) != old.current(now):
         raise Conflict(f"The subscription was cancelled at {iso(old.end)}; give an apply_at before that")
     if max(len(new.items), len(new.product_ids)) > MAX_ITEMS:
         raise Invalid(
             "products", f"have had more than {MAX_ITEMS} sets of terms; create another subscription"
         )
-    return _saving(workspace, stored, new, now, terms.writes(new))
-
-
-def _amended(
-    old: Subscription, fields: SubscriptionChanges, wanted: Sequence[SubscriptionItem], now: int
-) -> Subscription:
-    items, ahead = old.without_pending(now), old.pending(now)
-    if fields.pending_change is not None and not echoes(fields.pending_change, old.shown(now).pending_change):
-        cause = "is read-only, and is not what the subscription has now"
-        raise Invalid("pending_change", f"{cause}; replace it with apply_at, or drop it with null")
-    if fields.apply_at:
-        instant = _applied_at(old, fields.apply_at, items, wanted, now)
-        amended = amendments.amend_from(items, wanted, instant)
-        is_ahead = instant > max(now, old.start) and amended != items
-        return old.with_items(amended).model_copy(update={"pending_at": instant if is_ahead else None})
-    intervals = {item.product_id: item.interval.length for item in amendments.latest(items)}
-    for index, item in enumerate(wanted):
-        if intervals.get(item.product_id, item.interval.length) != item.interval.length:
-            raise Invalid(f"products.{index}.payment_interval", "can change only with apply_at")
-    amended = amendments.amend_now(old.cycle, items, wanted, now)
-    if ahead and fields.pending_change is not None:
-        return old.with_items(amendments.amend_from(amended, amendments.latest(old.items), ahead))
-    return old.with_items(amended).model_copy(update={"pending_at": None})
-
-
-def _applied_at(
-    old: Subscription,
-    given: GivenTime,
-    items: Sequence[SubscriptionItem],
-    wanted: Sequence[SubscriptionItem],
-    now: int,
-) -> int:
-    if given.value == "next_period":
-        instant = amendments.next_period(old.cycle, items, wanted, now)
-    else:
-        instant = given.in_zone(old.timezone, "apply_at")
-    if instant < old.start:
-        raise Invalid("apply_at", f"is before the subscription starts, at {iso(old.start)}")
-    if instant >= old.end:
-        raise Invalid("apply_at", f"is not before the subscription ends, at {iso(old.end)}")
-    if instant < old.closed_until:
-        raise Invalid("apply_at", f"is in a closed period; choose {iso(old.closed_until)} or later")
-    return instant
+    return _saving(store, workspace, stored, new, now, terms.writes(new))
 
 
 def _check_fixed(old: Subscription, fields: SubscriptionFields, customer_id: str) -> None:
@@ -221,16 +187,21 @@ def cancelling(
     if how.cancellation_strategy == "end_of_period":
         uncut = old.model_copy(update={"end": LATEST})
         end = max((each.due for each in uncut.pieces_at(end) if each.item.cover.holds(end)), default=end)
-    return _saving(workspace, stored, old.model_copy(update={"end": end, "pro_rata": how.pro_rata}), now)
+    return _saving(
+        store, workspace, stored, old.model_copy(update={"end": end, "pro_rata": how.pro_rata}), now
+    )
 
 
 def reinstating(store: Store, workspace: str, subscription_id: str) -> Planned[SubscriptionReply]:
     stored, now = SUBSCRIPTIONS.get(store, workspace, subscription_id), store.clock.now()
     _check_not_ended(stored.value, now)
-    return _saving(workspace, stored, stored.value.model_copy(update={"end": LATEST, "pro_rata": False}), now)
+    return _saving(
+        store, workspace, stored, stored.value.model_copy(update={"end": LATEST, "pro_rata": False}), now
+    )
 
 
 def _saving(
+    store: Store,
     workspace: str,
     stored: Stored[Subscription] | None,
     new: Subscription,
@@ -244,7 +215,8 @@ def _saving(
         more = [*more, CREDITS.reminding(workspace, new.customer_id, now)]
     saved = put(SUBSCRIPTIONS.key(workspace, new.id), new, stored.version if stored else None)
     return Planned(
-        [saved, STATEMENTS.reminding(workspace, new.id, new.first_due(now)), *more], new.shown(now)
+        [saved, STATEMENTS.reminding(workspace, new.id, new.first_due(now)), *more],
+        shown(store, workspace, new, now),
     )
 
 

@@ -19,6 +19,8 @@ from meterline.billing.prices.tiers import Bounds, Incomplete, Prices
 MAX_PRODUCTS = 12
 """So that a subscription and all that it touches fit one transaction."""
 
+MAX_ONE_OFF = 10**15
+
 Status = Literal["pending", "active", "cancelled"]
 
 Echo = Annotated[Any, Field(json_schema_extra={"readOnly": True})]
@@ -47,7 +49,7 @@ class ItemFields(ItemTerms):
     }
 
     refresh_prices: bool = False
-    """Copy the catalogue's prices again."""
+    """Copy the catalogue's prices again, and keep the other terms that are not given."""
     rates: Echo = None
 
     @model_validator(mode="before")
@@ -63,6 +65,13 @@ class ItemFields(ItemTerms):
     @property
     def terms(self) -> ItemTerms:
         return ItemTerms(**{name: getattr(self, name) for name in ItemTerms.model_fields})
+
+    def beside(self, held: ItemTerms) -> "ItemFields":
+        """With the bounds and the method that the product has, where these give none."""
+        names = (*Bounds.model_fields, "calculation_method")
+        return self.model_copy(
+            update={name: getattr(held, name) for name in names if getattr(self, name) is None}
+        )
 
 
 class ContractTerms(Strict):
@@ -85,6 +94,7 @@ class ContractTerms(Strict):
 class SubscriptionFields(Strict):
     ignored = frozenset(
         {"id", "created_at", "updated_at", "current_period_started_at", "current_period_ends_at"}
+        | {"later_changes", "warnings"}
         | {"purchase_order", "crm_opportunity_id", "invoicing_entity_id"}
         | {"payment_method_strategy", "generate_draft_invoices", "generate_document"}
     )
@@ -121,14 +131,37 @@ class SubscriptionFields(Strict):
 
 
 def _apply_at(value: object) -> GivenTime:
-    if value != "next_period":
+    if value not in ("now", "next_period"):
         parse(value)
     return GivenTime(value)
 
 
 class SubscriptionChanges(SubscriptionFields):
     apply_at: Annotated[GivenTime, PlainValidator(_apply_at, json_schema_input_type=str | int)] | None = None
-    """`next_period` or a time, from which the products that are given apply."""
+    """`now`, `next_period` or a time, from which the products that are given apply."""
+
+
+class OneOffFields(Strict):
+    amount_excluding_tax: int = Field(ge=-MAX_ONE_OFF, le=MAX_ONE_OFF, strict=True)
+    """Negative for a credit note."""
+    description: Label
+
+    @model_validator(mode="after")
+    def _says_something(self) -> Self:
+        if not self.amount_excluding_tax:
+            raise Refused("must not be zero", "amount_excluding_tax")
+        if not self.description.strip():
+            raise Refused("must not be empty, as it stands on the invoice", "description")
+        return self
+
+
+class OneOff(Model):
+    """A one-off charge or a credit note, until a statement carries it."""
+
+    id: str
+    amount_excluding_tax: int
+    description: str
+    created_at: Timestamp
 
 
 class Cancellation(Strict):
@@ -180,6 +213,9 @@ class SubscriptionReply(Model):
     current_period_ends_at: Timestamp | None
     products: list[ItemReply]
     pending_change: PendingChange | None
+    later_changes: list[PendingChange]
+    """Those after the pending one."""
+    warnings: list[str] = []
     custom_properties: Properties
     properties: Properties
     created_at: Timestamp

@@ -12,6 +12,7 @@ from meterline.billing.products.credit_products import using
 from meterline.billing.products.repository import PRODUCTS
 from meterline.billing.products.schema import Offer, Product, check_prices
 from meterline.billing.products.subscribers import Subscriber
+from meterline.billing.subscriptions.amendments import Measures
 from meterline.billing.subscriptions.schema import ItemFields
 from meterline.billing.subscriptions.stored import Subscription
 from meterline.billing.subscriptions.timeline import SubscriptionItem
@@ -48,6 +49,10 @@ class Terms:
         """`held` is the product's present item, whose prices stay unless new ones are asked for."""
         fields, path = self._given[index], f"products.{index}"
         product = self._products[fields.id].value
+        if held and fields.refresh_prices:
+            fields = fields.beside(held.given)
+            if fields.max_amount is not None and (fields.min_amount or 0) > fields.max_amount:
+                raise Invalid(f"{path}.min_amount", "would be above max_amount; give both")
         interval = fields.payment_interval or (held.interval if held else None)
         aggregator, bounds = self._aggregator(product), fields.bounds
         keeps_copy = held and not held.given.prices and interval and interval.length == held.interval.length
@@ -102,6 +107,15 @@ class Terms:
                 cause = "is read-only, and is not what the subscription has now"
                 raise Invalid(f"products.{index}.rates", f"{cause}; give prices or refresh_prices instead")
         return items
+
+    def measures(self, items: Sequence[SubscriptionItem]) -> Measures:
+        """For these items, and those that it has made."""
+        names = {each.product_id for each in items if each.given.credit_count}
+        credit_products = PRODUCTS.find_many(self._store, self._workspace, names) if names else {}
+        return Measures(
+            metered=[name for name, each in self._aggregators.items() if each.value.type == "metered"],
+            drawing={name: each.value.drawing for name, each in credit_products.items()},
+        )
 
     def _aggregator(self, product: Product) -> Aggregator | None:
         if not (name := product.aggregator_id):

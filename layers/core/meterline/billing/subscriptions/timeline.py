@@ -5,14 +5,18 @@ overlap, so within a subscription each instant of usage is billed at most once. 
 takes it from here.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
+from itertools import groupby
 
 from meterline.base.values.calendar import Span
 from meterline.base.values.fields import Model
 from meterline.base.values.instants import EARLIEST, LATEST
 from meterline.billing.prices.periods import Alignment, Grid, Interval
 from meterline.billing.prices.plans import Plan
+from meterline.billing.prices.steps import Usage, bill_of
 from meterline.billing.subscriptions.schema import ItemTerms
 
 
@@ -39,6 +43,17 @@ class SubscriptionItem(Model):
     def has_terms_of(self, other: "SubscriptionItem") -> bool:
         return (self.given, self.plan) == (other.given, other.plan)
 
+    def upgrades(self, other: "SubscriptionItem") -> bool:
+        """Whether both sell credits for the same periods, and this has no fewer and no lower a fee."""
+        ours, theirs = self.given.credit_count, other.given.credit_count
+        if not (ours and theirs and self.interval.length == other.interval.length):
+            return False
+        return ours >= theirs and self._fee >= other._fee
+
+    @cached_property
+    def _fee(self) -> Fraction:
+        return bill_of(Usage(self.plan, None, ())).rates[0].priced.exact
+
 
 @dataclass(frozen=True)
 class Piece:
@@ -50,6 +65,32 @@ class Piece:
     """The end of the period, or of the subscription if that is sooner."""
     weight: Fraction
     """How much of a whole period's fees, seats and minimums it bears."""
+    is_cut: bool = False
+    """Whether a change has left it only part of the time that the subscription has of its period."""
+
+
+def in_pools(pieces: Sequence[Piece]) -> list[list[Piece]]:
+    """The pieces of one period and aggregator, as pools that share tiers, flat amounts and bounds.
+
+    Pieces that follow one another share. Products that are held side by side do not, so a piece goes on from
+    its own product, or else from the one that ended last.
+    """
+    pools: list[list[Piece]] = []
+    for start, group in groupby(sorted(pieces, key=lambda each: each.span), lambda each: each.span.start):
+        free = sorted(
+            (each for each in pools if each[-1].span.end <= start), key=lambda each: -each[-1].span.end
+        )
+        others = []
+        for piece in sorted(group, key=lambda each: each.item.product_id):
+            if own := [each for each in free if each[-1].item.product_id == piece.item.product_id]:
+                free.remove(own[0])
+                own[0].append(piece)
+            else:
+                others.append(piece)
+        for pool, piece in zip(free, others, strict=False):
+            pool.append(piece)
+        pools += [[piece] for piece in others[len(free) :]]
+    return pools
 
 
 @dataclass(frozen=True)
@@ -76,7 +117,8 @@ class Cycle:
         span = whole.within(self.life).within(item.cover)
         if not span.length:
             return None
-        return Piece(item, span, min(whole.end, self.life.end), self.weight(span, whole))
+        is_cut = span != whole.within(self.life)
+        return Piece(item, span, min(whole.end, self.life.end), self.weight(span, whole), is_cut)
 
     def weight(self, span: Span, period: Span) -> Fraction:
         in_full = span.end == self.life.end and not self.pro_rata

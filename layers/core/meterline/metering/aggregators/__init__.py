@@ -1,6 +1,7 @@
 """Aggregators: a workspace's named views of its usage. Each points at a meter."""
 
 from decimal import Decimal
+from fractions import Fraction
 from functools import cached_property, lru_cache
 from typing import Literal, Self
 
@@ -25,7 +26,7 @@ from meterline.base.values.ids import fingerprint
 from meterline.base.values.numbers import ZERO
 from meterline.metering.meters import EventFee, Meter, Operation, State
 from meterline.metering.meters.expression_syntax import Property, parse, spelling
-from meterline.metering.meters.expressions import Expression
+from meterline.metering.meters.expressions import Expression, needs_fractions
 from meterline.metering.meters.filters import COMPARISONS, Filter, Where
 from meterline.metering.meters.groups import MAX_VALUES
 
@@ -123,6 +124,10 @@ class Aggregator(AggregatorFields):
         result = self.meter.result(state)
         return result if self.allow_negative_values else max(result, ZERO)
 
+    def quantity(self, meter: Meter, state: State) -> Fraction:
+        """The total of one of its meters, for a bill."""
+        return meter.exact(state) if self.allow_negative_values else max(meter.exact(state), Fraction(0))
+
     def period_at(self, instant: int) -> Span:
         unit = self.default_interval_period or "months"
         return calendar_period(instant, unit, self.default_interval_count or 1)
@@ -137,8 +142,10 @@ def _meter(
     operation: Operation, property: str | None, expression: str | None, where: Where, part: Slice
 ) -> Meter:
     """Cached, so that a meter's name and compiled filter are worked out once."""
+    corrected = bool(part.fee and part.fee.cap is not None and part.fee.floor is None)
     if expression:
         tree = parse(expression)
+        corrected |= needs_fractions(tree)
         property, expression = (tree.name, None) if isinstance(tree, Property) else (None, spelling(tree))
     return Meter(
         operation=operation,
@@ -148,6 +155,7 @@ def _meter(
         also=part.also,
         unless=part.unless,
         fee=part.fee,
+        corrected=corrected,
     )
 
 

@@ -16,6 +16,7 @@ from meterline.metering.deletions import (
     requested_since,
 )
 from meterline.metering.deletions.steps import is_covered
+from meterline.metering.events import Content, Event
 from meterline.metering.rollup import lag
 from meterline.metering.rollup.changes import Change
 from meterline.metering.rollup.markers import Marker
@@ -50,6 +51,14 @@ def _leaves_work(match: Match, change: Change) -> bool:
     return is_covered(match, event) or any(
         match.covers(event.identity.event_type, content.customer, written) for content, written in sent
     )
+
+
+def unerased(store: Store, event: Event, versions: Sequence[Content], sent: int) -> list[Content]:
+    """For a seat's late versions, which may come out of the stream behind the job that was to erase them."""
+    matches, event_type = requested_since(store, event.identity.workspace, sent), event.identity.event_type
+    return [
+        each for each in versions if not any(one.covers(event_type, each.customer, sent) for one in matches)
+    ]
 
 
 def _releasing(marker: int, stored: Stored[Job]) -> list[Write]:

@@ -12,8 +12,9 @@ from meterline.base.errors import Invalid, Problem, Refused
 from meterline.base.http.replies import Encoded, fits, json_text
 from meterline.base.storage import Item, Key, Store
 from meterline.base.values.fields import MAX_IDENTIFIER_BYTES, Model, as_invalid
-from meterline.metering.events import Incoming, repeats
+from meterline.metering.events import Incoming, Status, repeats
 from meterline.metering.events.ingest import MakeWay
+from meterline.metering.events.late import send_late
 from meterline.metering.events.personal import masked, screened
 from meterline.metering.events.rewrite import rewrite
 from meterline.metering.events.schema import SentEvent, accept
@@ -57,7 +58,7 @@ def ingest_batch(
     keeps_past: Callable[[str], bool],
     make_way: MakeWay | None = None,
 ) -> Encoded[BatchReply]:
-    """`keeps_past` is asked of an event type only if the batch repeats one of its ids."""
+    """`keeps_past` is asked of an event type only if the batch repeats one of its ids, or has a stale one."""
     by_key: dict[Key, list[Incoming]] = defaultdict(list)
     failures: dict[int, Invalid] = {}
     now = store.clock.now()
@@ -73,9 +74,11 @@ def ingest_batch(
         problems = ((index, error.problems[0]) for index, error in failures.items())
         first, *rest = (Problem(f"{index}.{each.path}".rstrip("."), each.message) for index, each in problems)
         raise Invalid(first.path, first.message, rest)
-    untouched = _store(store, by_key, keeps_past)
+    keeps_past, stale = cache(keeps_past), dict[Key, list[Incoming]]()
+    untouched = _store(store, by_key, keeps_past, stale)
     if untouched and make_way and make_way(store, caller.workspace, untouched):
-        _store(store, {key: by_key[key] for key in untouched}, keeps_past)
+        _store(store, {key: by_key[key] for key in untouched}, keeps_past, stale)
+    send_late(store, (event for some in stale.values() for event in some), keeps_past)
     return _reply(batch if caller.personal_data == "off" else [_masked(sent) for sent in batch], failures)
 
 
@@ -88,10 +91,12 @@ def _masked(sent: Any) -> Any:
 
 
 def _store(
-    store: Store, by_key: Mapping[Key, Sequence[Incoming]], keeps_past: Callable[[str], bool]
+    store: Store,
+    by_key: Mapping[Key, Sequence[Incoming]],
+    keeps_past: Callable[[str], bool],
+    stale: dict[Key, list[Incoming]],
 ) -> list[Key]:
-    """Returns the events that it has left as they were."""
-    keeps_past = cache(keeps_past)
+    """Returns the events that it has left as they were, and notes the versions that were `stale`."""
     written: set[Key] = set()
     waiting = {
         key: repeats.rounds(events, len(events) > 1 and keeps_past(key.sk)) for key, events in by_key.items()
@@ -101,6 +106,8 @@ def _store(
     def after_round(key: Key, item: Item | None) -> Item | None:
         after = repeats.after(waiting[key][0], item)
         changes[key] = after is not None
+        if key not in written:
+            stale[key] = [each for each in by_key[key] if each.status_over(item) is Status.STALE]
         return after
 
     while waiting:

@@ -30,7 +30,9 @@ def ingest(store: Store, event: Incoming, make_way: MakeWay | None = None) -> Ou
 def _write(store: Store, event: Incoming) -> Outcome:
     key, attributes = event.identity.key, {**event.attributes, "written": store.clock.now()}
     try:
-        before = store.update(Update(key, attributes, "revision", _replaces(event), dropped=("between",)))
+        before = store.update(
+            Update(key, attributes, "revision", _replaces(event), dropped=("between", "late"))
+        )
     except ConditionFailed as failed:
         return Outcome(event.status_over(failed.current), event_from(failed.current or {}))
     replaced = event_from(before) if before else None

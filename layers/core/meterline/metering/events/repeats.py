@@ -1,4 +1,4 @@
-"""Several versions of one event in one batch. They act as if they were sent in order. Pure."""
+"""Several versions of one event in one batch. They act as if they were sent oldest first. Pure."""
 
 from collections.abc import Iterable, Sequence
 from itertools import groupby
@@ -10,10 +10,7 @@ from meterline.metering.events.schema import MAX_EVENT_BYTES
 
 def rounds(events: Sequence[Incoming], keeps_past: bool) -> list[list[Incoming]]:
     """The versions that matter, cut so that each round is one write no larger than the largest event."""
-    accepted = [events[0]]
-    for event in events[1:]:
-        if event.content.timestamp >= accepted[-1].content.timestamp:
-            accepted.append(event)
+    accepted = sorted(events, key=lambda each: each.content.timestamp)
     if not keeps_past:
         return [accepted[-1:]]
     found: list[list[Incoming]] = []
@@ -41,6 +38,6 @@ def after(versions: Sequence[Incoming], item: Item | None) -> Item | None:
     *earlier, last = versions
     if last.status_over(item) in (Status.STALE, Status.UNCHANGED):
         return None
-    kept = {name: value for name, value in (item or {}).items() if name != "between"}
+    kept = {name: value for name, value in (item or {}).items() if name not in ("between", "late")}
     between = [each.content for each in earlier if each.status_over(item) is not Status.STALE]
     return {**kept, **last.attributes, **between_attributes(between, kept.get("revision", 0) + 1)}

@@ -1,16 +1,18 @@
 """Meters: immutable ways of measuring events, each named by its content. Pure."""
 
 from decimal import Decimal
+from fractions import Fraction
 from functools import cached_property
 
 from meterline.base.values import exact_json
 from meterline.base.values.fields import Model, Number, Scalar
 from meterline.base.values.ids import fingerprint
-from meterline.base.values.numbers import EXACT, numeric
+from meterline.base.values.numbers import EXACT, as_decimal, ends, nearest_fraction, numeric
 from meterline.metering.events import Content
 from meterline.metering.events.schema import record_id
 from meterline.metering.meters import expressions, folds
 from meterline.metering.meters.distinct import Distinct, values_in
+from meterline.metering.meters.expression_syntax import parse
 from meterline.metering.meters.filters import Where
 from meterline.metering.meters.folds import EMPTY, AnyOperation, Operation, State
 
@@ -25,10 +27,13 @@ class EventFee(Model):
     floor: Number | None = None
     cap: Number | None = None
 
-    def on(self, value: Decimal) -> Decimal:
+    def on(self, value: Decimal, caps_refunds: bool = True) -> Decimal:
+        """A refund, which is a negative value, gives back no more than its payment can have cost."""
         fee = EXACT.add(EXACT.multiply(value, self.percentage).scaleb(-2, EXACT), self.fixed)
         fee = fee if self.floor is None else max(fee, self.floor)
-        return fee if self.cap is None else min(fee, self.cap)
+        if self.cap is None:
+            return fee
+        return min(max(fee, self.cap.copy_negate()) if caps_refunds else fee, self.cap)
 
 
 class Meter(Model):
@@ -42,6 +47,9 @@ class Meter(Model):
     """With `also`, narrows the meter to one price group."""
     fee: EventFee | None = None
     """Add up each event's fee in place of its value."""
+    corrected: bool = False
+    """Calculates in fractions, and caps refunds. Release 0.2.0 did neither, so where that makes a difference
+    this gives the meter another name, and the buckets that it has left are not taken for today's."""
 
     @cached_property
     def id(self) -> str:
@@ -59,6 +67,12 @@ class Meter(Model):
     @cached_property
     def is_unique_count(self) -> bool:
         return self.operation == "unique_count"
+
+    @cached_property
+    def has_quotients(self) -> bool:
+        """Whether an event's value may have been rounded."""
+        is_number = self.operation not in ("unique_count", "value_count")
+        return is_number and bool(self.expression and expressions.may_not_end(parse(self.expression)))
 
     @cached_property
     def kept(self) -> "Meter":
@@ -92,7 +106,7 @@ class Meter(Model):
             return State(1, 1, 0, number, 1, content.timestamp, record_id(content.record["id"]))
         if self.operation in folds.PICKING:
             return State(1, 1, 0, number, 1)
-        return State(1, 1, 0, self.fee.on(number) if self.fee else number)
+        return State(1, 1, 0, self.fee.on(number, self.corrected) if self.fee else number)
 
     def values_of(self, content: Content) -> list[str] | None:
         found = self._found_in(content)
@@ -103,7 +117,7 @@ class Meter(Model):
             return content.record.get(self.property or "")
         if names := expressions.alternatives(self.expression):
             return next((each for each in map(content.record.get, names) if each is not None), None)
-        return expressions.value_of(self.expression, content.record)
+        return expressions.value_of(self.expression, content.record, self.corrected)
 
     def merge(self, a: State, b: State) -> State:
         return folds.merge(self.operation, a, b)
@@ -112,7 +126,16 @@ class Meter(Model):
         return folds.remove(self.operation, whole, part)
 
     def result(self, state: State) -> Decimal:
+        if self.has_quotients and state.matched > 1 and ends(exact := self.exact(state)):
+            return as_decimal(exact)
         return folds.result(self.operation, state)
+
+    def exact(self, state: State) -> Fraction:
+        """The result, also where its digits never end."""
+        if self.operation == "count":
+            return Fraction(state.matched)
+        value = nearest_fraction(state.value) if self.has_quotients else Fraction(state.value)
+        return value / (state.matched - state.invalid or 1) if self.operation == "average" else value
 
 
 EVERY_EVENT = Meter()

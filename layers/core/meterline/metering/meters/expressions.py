@@ -1,6 +1,11 @@
-"""Working out an expression for a record. Exact, but for a division, which keeps 38 digits. Pure."""
+"""Working out an expression for a record. Exact, but a result whose digits never end keeps 38. Pure.
 
-from collections.abc import Callable
+Decimals are quick, and do for most expressions. One that goes on calculating with a quotient needs fractions.
+"""
+
+import math
+import operator
+from collections.abc import Callable, Mapping
 from decimal import (
     ROUND_CEILING,
     ROUND_FLOOR,
@@ -14,15 +19,16 @@ from decimal import (
     Overflow,
     Subnormal,
 )
+from fractions import Fraction
 from functools import lru_cache, partial
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import PlainValidator, WithJsonSchema
 
 from meterline.base.errors import Refused
 from meterline.base.values import instants
 from meterline.base.values.fields import utf8
-from meterline.base.values.numbers import EXACT, LARGEST, MAX_DIGITS, SMALLEST, ZERO, numeric
+from meterline.base.values.numbers import EXACT, LARGEST, MAX_DIGITS, SMALLEST, ZERO, ends, numeric
 from meterline.metering.events import Record
 from meterline.metering.meters.expression_syntax import MAX_LENGTH, Call, Node, Property, parse
 
@@ -35,7 +41,11 @@ _STEP = _context(prec=MAX_STEP_DIGITS, traps=[*_OUT_OF_RANGE, Inexact])
 _DIVISION = _context(prec=MAX_DIGITS, traps=_OUT_OF_RANGE)
 _ROUNDING = Context(prec=EXACT.prec)
 
-Evaluate = Callable[[Record], Decimal]
+_ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
+_LARGEST_TERM = 10 ** (2 * MAX_STEP_DIGITS)
+
+Evaluate = Callable[[Record], Any]
+Functions = Mapping[str, Callable[..., Any]]
 
 
 class _Missing(Exception):
@@ -68,11 +78,27 @@ def alternatives(expression: str) -> tuple[str, ...]:
     return ()
 
 
-def value_of(expression: str, record: Record) -> Decimal | None:
+def may_not_end(node: Node) -> bool:
+    """Whether its value may have digits without end."""
+    if not isinstance(node, Call) or node.function in ("ceil", "floor", "round", "seconds"):
+        return False
+    divisor = node.arguments[-1] if node.function == "/" else Decimal(1)
+    is_harmless = isinstance(divisor, Decimal) and (not divisor or ends(1 / Fraction(divisor)))
+    return not is_harmless or any(map(may_not_end, node.arguments))
+
+
+def needs_fractions(node: Node) -> bool:
+    if not isinstance(node, Call):
+        return False
+    goes_on = node.function in _ARITHMETIC and any(map(may_not_end, node.arguments))
+    return goes_on or any(map(needs_fractions, node.arguments))
+
+
+def value_of(expression: str, record: Record, in_fractions: bool = False) -> Decimal | None:
     """None where a value is missing or no number, at a division by zero, and out of range."""
     try:
-        result = _compiled(expression)(record)
-    except (_Missing, Refused, DecimalException):
+        result = _decimal(_compiled(expression, in_fractions)(record))
+    except (_Missing, Refused, ArithmeticError):
         return None
     if not result:
         return ZERO
@@ -80,21 +106,28 @@ def value_of(expression: str, record: Record) -> Decimal | None:
 
 
 @lru_cache(maxsize=1024)
-def _compiled(expression: str) -> Evaluate:
-    return _evaluator(parse(expression))
+def _compiled(expression: str, in_fractions: bool) -> Evaluate:
+    return _evaluator(parse(expression), _IN_FRACTIONS if in_fractions else _IN_DECIMALS)
 
 
-def _evaluator(node: Node) -> Evaluate:
+def _decimal(number: Decimal | Fraction) -> Decimal:
+    if isinstance(number, Decimal):
+        return number
+    divide = _STEP.divide if ends(number) else _DIVISION.divide
+    return divide(number.numerator, number.denominator)
+
+
+def _evaluator(node: Node, functions: Functions) -> Evaluate:
     match node:
         case Property(name):
             return partial(_number, name)
         case Call("coalesce", arguments):
-            return partial(_first_present, [_evaluator(each) for each in arguments])
+            return partial(_first_present, [_evaluator(each, functions) for each in arguments])
         case Call("seconds", arguments):
-            start, end = map(_instant, arguments)
+            start, end = (_instant(each, functions) for each in arguments)
             return lambda record: Decimal(end(record) - start(record)).scaleb(-6, _STEP)
         case Call(name, arguments):
-            function, steps = _FUNCTIONS[name], [_evaluator(each) for each in arguments]
+            function, steps = functions[name], [_evaluator(each, functions) for each in arguments]
             return lambda record: function(*[each(record) for each in steps])
     return lambda _: node
 
@@ -111,7 +144,7 @@ def _number(name: str, record: Record) -> Decimal:
     return number
 
 
-def _first_present(steps: list[Evaluate], record: Record) -> Decimal:
+def _first_present(steps: list[Evaluate], record: Record) -> Any:
     for step in steps[:-1]:
         try:
             return step(record)
@@ -120,17 +153,42 @@ def _first_present(steps: list[Evaluate], record: Record) -> Decimal:
     return steps[-1](record)
 
 
-def _instant(node: Node) -> Callable[[Record], int]:
+def _instant(node: Node, functions: Functions) -> Callable[[Record], int]:
     """A property is read as an event's timestamp is. Anything else gives epoch milliseconds."""
-    value = partial(_present, node.name) if isinstance(node, Property) else _evaluator(node)
-    return lambda record: instants.parse(value(record))
+    if isinstance(node, Property):
+        return lambda record: instants.parse(_present(node.name, record))
+    value = _evaluator(node, functions)
+    return lambda record: instants.parse(_decimal(value(record)))
 
 
 def _rounded(rounding: str, number: Decimal, places: Decimal = ZERO) -> Decimal:
     return _STEP.plus(number.quantize(Decimal(1).scaleb(-int(places)), rounding, _ROUNDING))
 
 
-_FUNCTIONS: dict[str, Callable[..., Decimal]] = {
+def _in_fractions(function: Callable[..., Fraction | int], *numbers: Decimal | Fraction) -> Fraction:
+    result = Fraction(function(*[Fraction(each) for each in numbers]))
+    if max(abs(result.numerator), result.denominator) > _LARGEST_TERM:
+        raise OverflowError
+    return result
+
+
+def _half_up(number: Fraction, places: Fraction) -> Fraction:
+    unit = Fraction(10) ** -int(places)
+    return math.floor(abs(number) / unit + Fraction(1, 2)) * (unit if number > 0 else -unit)
+
+
+_ON_FRACTIONS: Functions = {
+    **_ARITHMETIC,
+    "negate": operator.neg,
+    "abs": abs,
+    "max": max,
+    "min": min,
+    "ceil": math.ceil,
+    "floor": math.floor,
+    "round": _half_up,
+}
+_IN_FRACTIONS: Functions = {name: partial(_in_fractions, each) for name, each in _ON_FRACTIONS.items()}
+_IN_DECIMALS: Functions = {
     "+": _STEP.add,
     "-": _STEP.subtract,
     "*": _STEP.multiply,

@@ -66,6 +66,10 @@ def record(store: Store, changes: Sequence[Change]) -> None:
     stubs = {each.event.identity for each in changes if not each.event.content}
     due = [each for name, each in deleted.items() if name in stubs or each.deleted > noted.get(name, 0)]
     store.each(partial(erase, store), due)
+    keep(store, replaced)
+
+
+def keep(store: Store, replaced: Sequence[tuple[Identity, Replacement]]) -> None:
     # Not from the notes: a delete that was counted while the event type kept no past has left none.
     known = _stored_deletes(store, (identity for identity, _ in replaced))
     replaced = [(identity, each) for identity, each in replaced if each.order[0] > known.get(identity, 0)]

@@ -4,18 +4,21 @@ Storage trouble hands records back to Lambda. A record that fails for any other 
 for ever, so it is set aside, and the rest go on.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache, partial
 
 from meterline.base.clock import SECOND
 from meterline.base.errors import Unavailable
-from meterline.base.storage import Store, wire
+from meterline.base.storage import Item, Store, wire
 from meterline.base.storage.streams import Record
 from meterline.base.telemetry import emit_metrics, log_failure
 from meterline.metering.events import event_from
+from meterline.metering.events.late import LATE
 from meterline.metering.rollup import heartbeat, lag, repairs
 from meterline.metering.rollup.changes import SURELY_KEPT, Change
 from meterline.metering.rollup.commits import Rollup
+from meterline.metering.rollup.late import Unerased, keep_late, only_carries_late
 from meterline.metering.rollup.markers import Marker
 from meterline.metering.rollup.set_aside import set_aside
 from meterline.metering.rollup.waves import slices, waves
@@ -31,14 +34,16 @@ def consume(
     store: Store,
     records: Sequence[Record],
     rollup_for: Callable[[Store, str, str], Rollup],
-    after_batch: AfterBatch | None = None,
-    deployed: bool = False,
+    after_batch: AfterBatch,
+    deployed: bool,
+    unerased: Unerased,
 ) -> Record | None:
     """Returns the first record that has to be delivered again, if any."""
     rollup = cache(partial(rollup_for, store))
     positions: dict[Change, int] = {}
     counted_at: dict[Change, int] = {}
     event_types: set[tuple[str, str]] = set()
+    carrying_late: dict[int, Item] = {}
 
     def apply(group: list[Change]) -> list[Change]:
         """Returns what is left to do."""
@@ -60,8 +65,13 @@ def consume(
 
     for position, record in enumerate(records):
         try:
-            if not _is_blank(record):
-                positions[_change(record)] = position
+            if _is_blank(record):
+                continue
+            old, new = _images(record)
+            if not only_carries_late(old, new):
+                positions[_change(old, new)] = position
+            elif LATE in new:
+                carrying_late[position] = new
         except Exception as error:
             if not set_aside(store, record, error):
                 return records[0]
@@ -84,17 +94,40 @@ def consume(
             return records[0]
         rollup.cache_clear()
     resume = min((positions[change] for change in left), default=len(records))
+    resume = _keep_late(store, records, carrying_late, resume, unerased)
     now = store.clock.now()
     done = {each: counted_at.get(each, now) for each, position in positions.items() if position < resume}
     beats = [records[positions[each]] for each in done if Marker.HEARTBEAT.name_in(each.event)]
     ending = store.until(store.deadline and store.deadline + _GRACE)
-    followed = not after_batch or _followed(ending, after_batch, done)
+    followed = _followed(ending, after_batch, done)
     if not (followed and _answered(ending, beats, done, deployed)):
         return records[0]
     lag.note_done(ending, batch, late, sorted(left, key=positions.__getitem__))
     if len(records) > len(beats):  # an idle stack pays for no metrics
         emit_metrics(RecordsRolledUp=resume - len(beats), RecordsDeferred=len(records) - resume)
-    return records[resume] if left else None
+    return records[resume] if resume < len(records) else None
+
+
+def _keep_late(
+    store: Store, records: Sequence[Record], items: Mapping[int, Item], resume: int, unerased: Unerased
+) -> int:
+    """For the records before `resume`. Returns the place from which records have to be delivered again."""
+    by_event = defaultdict(list)
+    for position in (each for each in items if each < resume):
+        by_event[items[position]["pk"], items[position]["sk"]].append(position)
+
+    def keep(positions: list[int]) -> int:
+        for position in positions:
+            try:
+                keep_late(store, items[position], unerased)
+            except Unavailable:
+                return position
+            except Exception as error:
+                if not set_aside(store, records[position], error):
+                    return position
+        return resume
+
+    return min(store.each(keep, list(by_event.values())), default=resume)
 
 
 def _followed(store: Store, after_batch: AfterBatch, changes: Mapping[Change, int]) -> bool:
@@ -126,11 +159,16 @@ def _is_blank(record: Record) -> bool:
     return bool(record["dynamodb"].get("NewImage", {}).keys() == {"pk", "sk"})
 
 
-def _change(record: Record) -> Change:
+def _images(record: Record) -> tuple[Item | None, Item]:
     images = record["dynamodb"]
-    old = event_from(wire.decode(images["OldImage"])) if images.get("OldImage") else None
     # Meterline never removes an event's item. If someone else has, this fails, and the audit mends it.
-    new = event_from(wire.decode(images["NewImage"]))
+    return wire.decode(images["OldImage"]) if images.get("OldImage") else None, wire.decode(
+        images["NewImage"]
+    )
+
+
+def _change(before: Item | None, after: Item) -> Change:
+    old, new = event_from(before) if before else None, event_from(after)
     # A tail takes its rows unread, and one that is damaged would fail every read of its series.
     if new.content and "id" not in new.content.record:
         raise ValueError("The record has no id")

@@ -9,7 +9,7 @@ from contextlib import suppress
 
 from meterline.base.auth import workspaces
 from meterline.base.clock import MINUTE
-from meterline.base.storage import ConditionFailed, Put, Store, as_read
+from meterline.base.storage import ConditionFailed, Item, Put, Store, as_read
 from meterline.base.storage.formats import SWITCH
 from meterline.metering.meters.registry import EVENT_TYPES
 from meterline.metering.rollup.repairs import is_sealed, note_intact, seal
@@ -33,7 +33,9 @@ def switch_after(store: Store, wait: int) -> None:
         store.write(Put(SWITCH, {"from": instant}, as_read("from", switch["from"] if switch else None)))
 
 
-def note_deployed(store: Store) -> None:
+def note_deployed(store: Store) -> Item | None:
     """For a function that is deployed last. A stack without workspaces stays empty, for a restore."""
-    if not store.get(SWITCH) and workspaces.every(store):
+    if not (switch := store.get(SWITCH)) and workspaces.every(store):
         switch_after(store, GRACE)
+        return store.get(SWITCH)
+    return switch

@@ -3,8 +3,11 @@
 A row holds a record's present version. Each version before it is a replacement, written once and never
 changed. It stands under its customer, ordered by when it stopped mattering, so that a read of a period
 meets only what has changed since the period began. A pointer under its record lets a delete find it.
+
+A late version is kept in the same form. It holds from its timestamp, and cuts short whatever held then.
 """
 
+import json
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
@@ -30,6 +33,8 @@ class Replacement:
     arrival: int
     old_written: int = 0
     """When the old version was written, if that is known."""
+    cuts: tuple[str, ...] | None = None
+    """Only in a late version, one that was stale when it came: the customers of the version before it."""
 
     @property
     def keeps_timestamp(self) -> bool:
@@ -43,9 +48,8 @@ class Replacement:
     @property
     def customers(self) -> list[str]:
         """Whose level it bears on. A version that holds from its timestamp needs no note of its coming."""
-        return list(
-            dict.fromkeys([self.old.customer, *([self.next_customer] if self.keeps_timestamp else [])])
-        )
+        others = [self.next_customer] if self.keeps_timestamp else self.cuts or ()
+        return list(dict.fromkeys([self.old.customer, *others]))
 
     def writes(self, identity: Identity) -> list[Put]:
         """The pointer, and then the copies that it points at."""
@@ -58,6 +62,7 @@ class Replacement:
             "next_ts": self.next_timestamp,
             "arrival": self.arrival,
             "old_written": self.old_written,
+            **({} if self.cuts is None else {"cuts": json.dumps(self.cuts)}),
         }
         writes = [Put(record_key(identity, name), facts)]
         for customer in self.customers:
@@ -79,6 +84,7 @@ def _replacement(record_id: str, name: str, item: Item) -> Replacement:
         item["next_ts"],
         item["arrival"],
         item.get("old_written", 0),
+        tuple(json.loads(item["cuts"])) if "cuts" in item else None,
     )
 
 

@@ -1,5 +1,6 @@
 """Reading one customer's levels, from the rows and the versions that they replaced."""
 
+from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -21,6 +22,7 @@ from meterline.metering.series.totals import ReadTotals, Totals
 from meterline.metering.series.whole_reads import has_moved
 
 T = TypeVar("T")
+_ByRecord = dict[str, list[Replacement]]
 
 _LOOK_EVERY = 10_000
 """Rows or versions. A read that a move will tear at its end had better stop early."""
@@ -66,12 +68,14 @@ class Past:
         # Rows first: whatever they have replaced is stored by then.
         span = Span(rows_from, window.end)
         rows = _newest(self._limited(row for each in self.snapshots for row in each.rows(span)))
-        replaced = self._replaced(window.start)
+        replaced, late = self._replaced(window.start)
         rows |= self._rows_of({name: each for name, each in replaced.items() if name not in rows})
         holdings = [
             each
-            for name in rows.keys() | replaced.keys()
-            for each in self._of_record(rows.get(name), replaced.get(name, []))
+            for name in rows.keys() | replaced.keys() | late.keys()
+            for each in self._with_late(
+                self._of_record(rows.get(name), replaced.get(name, [])), late.get(name)
+            )
         ]
         return holdings, [row for row in rows.values() if row.timestamp < rows_from]
 
@@ -85,18 +89,40 @@ class Past:
             taken.append(each)
         return taken
 
-    def _replaced(self, instant: int) -> dict[str, list[Replacement]]:
+    def _replaced(self, instant: int) -> tuple[_ByRecord, _ByRecord]:
+        """The versions that were replaced, and the late ones."""
         stored = self._limited(
             one for each in self.snapshots for one in history.since(each.store, each.series, instant)
         )
-        by_record: dict[str, dict[tuple[int, int], Replacement]] = defaultdict(dict)
+        seen: set[tuple[str, tuple[int, int]]] = set()
+        replaced: _ByRecord = defaultdict(list)
+        late: _ByRecord = defaultdict(list)
         # Of two accounts of one version, the stream's goes before the audit's, and one with its record first.
         every = [*stored, *self.unsaved]
         for each in sorted(every, key=lambda each: (each.order, each.revision, not each.old.text)):
             is_ours = any(name in self._names for name in each.customers)
-            if is_ours and (each.record_id, each.revision) not in self.uncounted:
-                by_record[each.record_id].setdefault(each.order, each)
-        return {name: list(each.values()) for name, each in by_record.items()}
+            is_ahead = each.cuts is None and (each.record_id, each.revision) in self.uncounted
+            if is_ours and not is_ahead and (each.record_id, each.order) not in seen:
+                seen.add((each.record_id, each.order))
+                (replaced if each.cuts is None else late)[each.record_id].append(each)
+        return replaced, late
+
+    def _with_late(
+        self, holdings: Iterable[Holding], late: Sequence[Replacement] | None
+    ) -> Iterable[Holding]:
+        """Each version ends where a late one with a later timestamp begins."""
+        if not late:
+            return holdings
+        starts = [*sorted(each.old.timestamp for each in late), LATEST]
+        own = (each for each in late if each.old.customer in self._names and each.old.text)
+        every = (
+            *holdings,
+            *(Holding(Span(each.old.timestamp, each.next_timestamp), each.old) for each in own),
+        )
+        return (
+            Holding(span.within(Span(EARLIEST, starts[bisect_right(starts, content.timestamp)])), content)
+            for span, content in every
+        )
 
     @cached_property
     def _names(self) -> dict[str, Snapshot]:
@@ -148,7 +174,8 @@ class Past:
         self.followed.add(left.record_id)
         store, series = self.snapshots[0].store, self.snapshots[0].series
         identity = Identity(series.workspace, series.event_type, left.record_id)
-        later = (each for each in history.of_record(store, identity) if each.order > left.order)
+        past = history.of_record(store, identity)
+        later = (each for each in past if each.order > left.order and each.cuts is None)
         known = (each for each in later if each.revision <= newest.revision or self._is_counted(each))
         return next((each.next_timestamp for each in known if not each.keeps_timestamp), LATEST)
 

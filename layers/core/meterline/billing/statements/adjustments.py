@@ -1,0 +1,134 @@
+"""What brings a closed period to what it comes to now, and what a statement adds beside its lines. Pure."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from decimal import Decimal
+from functools import reduce
+from typing import Any, NamedTuple
+
+from meterline.base.values.calendar import Span
+from meterline.base.values.instants import parse
+from meterline.base.values.numbers import EXACT, ZERO
+from meterline.billing.prices.formula import tax_on
+from meterline.billing.rating.contracts import Billable
+from meterline.billing.rating.lines import ChargeLine
+from meterline.billing.statements.schema import Adjustment, Statement
+from meterline.billing.subscriptions.schema import OneOff
+
+Claim = tuple[str, Span, Sequence[Span]]
+"""A product, the span of a piece, and what the piece bills of that."""
+
+_OF_A_LINE = ("product_id", "product_name", "price_group", "adjustment", "period_start", "period_end")
+
+
+class _LineName(NamedTuple):
+    product_id: str
+    period_start: str
+    price_group: str | None
+    bound: str | None
+
+    @classmethod
+    def of(cls, line: ChargeLine | Adjustment) -> "_LineName":
+        group = line.price_group.id if line.price_group else None
+        return cls(line.product_id, line.period_start, group, line.adjustment)
+
+
+def amount_of(rows: Iterable[ChargeLine | Adjustment]) -> int:
+    return sum(each.amount_excluding_tax for each in rows)
+
+
+def claims_of(billables: Sequence[Billable]) -> Iterator[Claim]:
+    return ((each.piece.item.product_id, each.piece.span, each.spans) for each in billables)
+
+
+@dataclass
+class ClosedPeriod:
+    """A statement that has lines, and its pieces as they stand now."""
+
+    statement: Statement
+    billables: list[Billable]
+    adjusted: list[Adjustment] = field(default_factory=list)
+    """By later statements."""
+
+    @property
+    def paid(self) -> int:
+        """What the customer has been asked for."""
+        return amount_of([*self.statement.lines, *(each for each in self.adjusted if not each.waived)])
+
+    def claims(self) -> Iterator[Claim]:
+        """Gives up the time of its lines, and takes what they bill now."""
+        for line in self.statement.lines:
+            yield line.product_id, Span(parse(line.period_start), parse(line.period_end)), ()
+        yield from claims_of(self.billables)
+
+    def differences(self, lines: Sequence[ChargeLine], waive: bool = False) -> list[Adjustment]:
+        """What brings it to these lines. A waived difference counts as billed, so it never comes back."""
+        billed: list[ChargeLine | Adjustment] = [*self.statement.lines]
+        billed += (each for each in self.adjusted if each.type != "waived_before")
+        found = list(_compared(billed, lines))
+        # What was waived was never paid, so a credit gives that up first.
+        forgiven = min(amount_of(billed) - self.paid, amount_of(billed) - amount_of(lines))
+        if forgiven > 0 and not waive:
+            credit = min(found, key=lambda each: each["amount_excluding_tax"])
+            unpaid = {"type": "waived_before", "price_group": None, "adjustment": None, "quantity": ZERO}
+            found.append(
+                {name: credit[name] for name in _OF_A_LINE} | unpaid | {"amount_excluding_tax": forgiven}
+            )
+        own = {"statement_id": self.statement.id, "waived": waive}
+        return _taxed((each | own for each in found), self.statement.tax_rate, self.paid)
+
+
+def _compared(
+    billed: Sequence[ChargeLine | Adjustment], lines: Sequence[ChargeLine]
+) -> Iterator[dict[str, Any]]:
+    rows: dict[_LineName, list[ChargeLine | Adjustment]] = defaultdict(list)
+    for each in billed:
+        rows[_LineName.of(each)].append(each)
+    recounts = {_LineName.of(each): each for each in lines}
+    for name in rows | recounts:
+        before, now = rows.get(name, []), recounts.get(name)
+        quantity = reduce(EXACT.subtract, (each.quantity for each in before), now.quantity if now else ZERO)
+        if (amount := amount_of([now] if now else []) - amount_of(before)) or quantity:
+            first, latest = before[0] if before else recounts[name], now or before[-1]
+            yield {field: getattr(first, field) for field in _OF_A_LINE} | {
+                "type": latest.type,
+                "unit_name": latest.unit_name,
+                "quantity": quantity,
+                "amount_excluding_tax": amount,
+                "billed_before": amount_of(before),
+                "recount": now,
+            }
+
+
+def of_one_offs(one_offs: Iterable[OneOff], tax_rate: Decimal | None) -> list[Adjustment]:
+    """The fields that every adjustment has always had keep their types."""
+    fields = (
+        {
+            "type": "one_off",
+            "id": each.id,
+            "description": each.description,
+            "statement_id": "",
+            "product_id": "",
+            "product_name": each.description,
+            "price_group": None,
+            "adjustment": None,
+            "period_start": each.created_at,
+            "period_end": each.created_at,
+            "quantity": Decimal(1),
+            "amount_excluding_tax": each.amount_excluding_tax,
+        }
+        for each in one_offs
+    )
+    return _taxed(fields, tax_rate, 0)
+
+
+def _taxed(found: Iterable[dict[str, Any]], rate: Decimal | None, before: int) -> list[Adjustment]:
+    """Tax is rounded once for a statement's whole amount, so each adjustment bears what it adds to that."""
+    adjustments = []
+    for fields in found:
+        after = before + fields["amount_excluding_tax"]
+        tax = tax_on(after, rate) - tax_on(before, rate)
+        adjustments.append(Adjustment(**fields, tax_rate=rate, taxed_before=before, tax_amount=tax))
+        before = after
+    return adjustments

@@ -1,0 +1,34 @@
+"""What a subscription allows, and its owner may not have meant."""
+
+from meterline.base.storage import Store
+from meterline.billing.products.repository import PRODUCTS
+from meterline.billing.subscriptions.stored import Subscription
+from meterline.metering.aggregators.repository import AGGREGATORS
+
+
+def warnings_of(store: Store, workspace: str, subscription: Subscription, now: int) -> list[str]:
+    """Of its products now and after each pending change. It reads only if credits and usage are both sold."""
+    lists = [subscription.current(now), *map(subscription.held_at, subscription.pending(now))]
+    pairs = {
+        (credits.product_id, usage.product_id, usage.aggregator_id): None
+        for held in lists
+        for credits in held
+        for usage in held
+        if credits.given.credit_count and usage.aggregator_id
+    }
+    if not pairs:
+        return []
+    products = PRODUCTS.find_many(store, workspace, {name for name, _, _ in pairs})
+    drawing = {
+        name: [one.aggregator_id for one in each.value.credit_aggregators] for name, each in products.items()
+    }
+    names = {name for _, _, name in pairs}.union(*drawing.values())
+    found = AGGREGATORS.find_many(store, workspace, names)
+    event_types = {name: each.value.entity for name, each in found.items() if each.value.type == "metered"}
+    return [
+        f"The credit product {credits} and the product {usage} take events of the same type, "
+        "so a unit may be paid for twice"
+        for credits, usage, aggregator in pairs
+        if aggregator in event_types
+        and event_types[aggregator] in map(event_types.get, drawing.get(credits, ()))
+    ]

@@ -1,0 +1,70 @@
+"""Putting a seat's stale versions in its past, so that the order of their arrival changes no level.
+
+It comes after the record's earlier changes have been counted, so its past is whole. It can be repeated.
+"""
+
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+
+from meterline.base.storage import Item, Store
+from meterline.base.values.instants import EARLIEST
+from meterline.metering.events import Content, Event, event_from
+from meterline.metering.events.late import LATE, late_versions
+from meterline.metering.rollup.event_types import open_registry
+from meterline.metering.rollup.history import keep
+from meterline.metering.series import Series, history
+from meterline.metering.series.history import Replacement
+
+Unerased = Callable[[Store, Event, Sequence[Content], int], list[Content]]
+"""Given when they were sent, those of an event's versions that no bulk delete has covered since."""
+
+_AFTER_ANY_BATCH = 100_000
+"""Added to a timestamp, it makes a place in the order that no version of a batch has."""
+
+
+def only_carries_late(old: Item | None, new: Item) -> bool:
+    """Whether a write has only put late versions on an event's item, or taken them off."""
+    return old is not None and old["revision"] == new["revision"] and (LATE in old or LATE in new)
+
+
+def keep_late(store: Store, item: Item, unerased: Unerased) -> None:
+    event, (sent, versions) = event_from(item), late_versions(item)
+    identity = event.identity
+    if not open_registry(store, identity.workspace, identity.event_type).value.keeps_past:
+        return
+    past = [each for each in history.of_record(store, identity) if each.order[0] > event.deleted]
+    late = list(_placed(event, past, unerased(store, event, versions, sent), sent))
+    keep(store, [(identity, each) for each in late])
+    notes = (
+        history.noting_change(Series(identity.workspace, identity.event_type, name), each.old.timestamp)
+        for each in late
+        for name in each.customers
+    )
+    store.each(store.write, list({each.key: each for each in notes}.values()))
+
+
+def _placed(
+    event: Event, past: Sequence[Replacement], versions: Sequence[Content], sent: int
+) -> Iterator[Replacement]:
+    """The versions are oldest first. One with a timestamp that the record has had already is left out."""
+    assert event.content
+    customers: dict[int, set[str]] = defaultdict(set)
+    for each in (event.content, *(one.old for one in past)):
+        customers[each.timestamp].add(each.customer)
+    begun = {each.old.timestamp: each for each in past if each.cuts is not None and each.arrival == sent}
+    timestamps = sorted(customers)
+    for version in reversed(versions):
+        if first_try := begun.get(version.timestamp):  # it may have stopped after the pointer
+            yield from [replace(first_try, old=version)] if first_try.old.customer == version.customer else []
+        elif version.timestamp not in customers:
+            place = bisect_left(timestamps, version.timestamp)
+            cuts = tuple(sorted(customers[timestamps[place - 1]])) if place else ()
+            order = (event.revision, version.timestamp - EARLIEST + _AFTER_ANY_BATCH)
+            record_id, until = event.identity.record_id, timestamps[place]
+            yield Replacement(
+                record_id, order, event.revision, version, version.customer, until, sent, sent, cuts
+            )
+            timestamps.insert(place, version.timestamp)
+            customers[version.timestamp].add(version.customer)
