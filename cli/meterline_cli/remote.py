@@ -1,6 +1,7 @@
 """The HTTP API, for the commands that go through it."""
 
 import os
+import secrets
 import time
 from collections.abc import Callable, Iterator
 from typing import Annotated, Any
@@ -64,6 +65,11 @@ class Remote:
         if idempotency_key:
             headers["Idempotency-Key"] = idempotency_key
         return self._call("POST", path, wait_if_busy, content=body, headers=headers)
+
+    def delete(self, path: str) -> None:
+        self._call(
+            "DELETE", path, read=lambda reply: reply, headers={"Idempotency-Key": secrets.token_hex(16)}
+        )
 
     def each(self, path: str, **query: object) -> Iterator[Any]:
         """Every item of a list that is paged by `take` and `skip`."""

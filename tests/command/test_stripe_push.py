@@ -1,6 +1,7 @@
 """Each line reaches Stripe once, whatever happens on the way. The clock stands on 15 June 2025."""
 
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import httpx
 import pytest
@@ -10,7 +11,7 @@ from meterline.base.clock import DAY, HOUR, SECOND
 from meterline.base.storage import Delete, Key, Table
 from meterline.base.values.instants import parse
 from meterline_cli.invoicing import pushing
-from meterline_cli.invoicing.closing import NotClosed, close_each
+from meterline_cli.invoicing.closing import NotClosed, close_each, closing
 from meterline_cli.invoicing.reading import Selection, oldest_first
 from meterline_cli.invoicing.stripe_account import StripeAccount
 from meterline_cli.invoicing.stripe_errors import StripeUnusable
@@ -92,8 +93,8 @@ def test_lines_and_adjustments_become_items_before_tax_and_zeros_do_not(shop):
     assert not shop.push()
     january = {"start": parse("2025-01-01") // SECOND, "end": parse("2025-01-31T23:59:59Z") // SECOND}
     assert [(each["amount"], each["description"], each["period"]) for each in shop.stripe.made] == [
-        (500, "API", january),
-        (-200, "Adjustment: API", january),
+        (500, "API: 5 units", january),
+        (-200, "Adjustment: API: -2 units", january),
     ]
     assert api.statements() == before
     assert not any("telemetry" in str(headers).lower() for _, _, headers in shop.stripe.requests)
@@ -324,7 +325,7 @@ def test_closing_follows_has_more_and_subscriptions_that_are_not_ready_share_one
     local.automatic = False
     building = api.product(api.aggregator(), tiers((None, 1)))
     waiting, began = [api.subscribe(building) for _ in range(3)], shop.clock.now()
-    results = list(close_each(shop.remote, shop.clock, [*waiting, old], None))
+    results = list(close_each(shop.clock, [*waiting, old], partial(closing, shop.remote, None, False)))
     assert [each.number for each in results[:-3]] == list(range(1, 114))
     assert all(isinstance(each, NotClosed) and "being built" in each.cause for each in results[-3:])
     assert shop.clock.now() - began < 3 * SECOND

@@ -120,3 +120,37 @@ def test_a_push_without_the_package_says_how_to_install_it(server):
     with FakeStripe(SystemClock()) as stripe:
         done = run(server, *PUSH, "--stripe-url", stripe.url, command=[sys.executable, "-c", code], status=2)
     assert "pip install '.[stripe]'" in done.stderr
+
+
+def test_a_dry_run_shows_one_offs_and_waived_adjustments_and_a_push_has_the_one_offs(tmp_path):
+    with Server(tmp_path, "--rate-limit", 0) as server, FakeStripe(SystemClock()) as stripe:
+        api, total = server.api, server.api.aggregator(unit_name="tokens")
+        api.customer(custom_properties={"stripe_customer_id": "cus_A"})
+        subscription = api.subscribe(api.product(total, tiers((None, 2))))
+        api.send(event("a", v=1500))
+        eventually(lambda: api.total(total), 1500)
+        close = ("close", subscription, "--until", "2025-02-01")
+        run(server, *close)
+        api.erase("a")
+        eventually(lambda: api.total(total), 0)
+
+        mistake = run(server, "adjustments", "charge", subscription, "250", "Mistake").stdout.split()[0]
+        run(server, "adjustments", "credit", subscription, "12.50", "Outage")
+        run(server, "adjustments", "delete", subscription, mistake)
+        assert (
+            "more decimals"
+            in run(server, "adjustments", "charge", subscription, "0.001", "x", status=2).stderr
+        )
+        (waiting,) = json.loads(run(server, "adjustments", "list", subscription, "--format", "json").stdout)
+        assert waiting["amount_excluding_tax"] == -1250
+        shown = run(server, *close, "--dry-run", "--waive-adjustments").stdout
+        assert ["-12.50 EUR" in shown, "-1,500 tokens (waived)" in shown, len(api.statements())] == [
+            True,
+            True,
+            1,
+        ]
+
+        run(server, *close, "--waive-adjustments")
+        run(server, *PUSH, "--stripe-url", stripe.url)
+        made = [(each["description"], each["amount"]) for each in stripe.made]
+        assert made == [("API: 1,500 tokens", 3000), ("Outage", -1250)]

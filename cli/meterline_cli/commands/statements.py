@@ -5,6 +5,7 @@ import io
 import sys
 from collections.abc import Iterable
 from decimal import Decimal
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -13,18 +14,28 @@ import typer
 from meterline.base.clock import SystemClock
 from meterline.base.errors import Invalid
 from meterline.base.values.instants import in_zone
+from meterline.billing.statements.entries import entries_of
 from meterline.billing.statements.export import csv_line
-from meterline.billing.statements.schema import Statement
+from meterline.billing.statements.schema import Statement, UpcomingStatement
+from meterline_cli.commands import adjustments
 from meterline_cli.dates import End, Start, Timezone, date_range, instant, zone_name
 from meterline_cli.files.whole_file import whole_csv
 from meterline_cli.invoicing import rows
-from meterline_cli.invoicing.closing import NotClosed, close_each, subscriptions_of
+from meterline_cli.invoicing.closing import (
+    HasMore,
+    NotClosed,
+    close_each,
+    closing,
+    previewing,
+    subscriptions_of,
+)
 from meterline_cli.invoicing.reading import Selection, newest_first, oldest_first
 from meterline_cli.invoicing.stripe_settings import check_installed, stripe_address, stripe_key
 from meterline_cli.output import counted, note, print_json, print_table, printable
 from meterline_cli.remote import DEFAULT_URL, Remote, Url
 
 app = typer.Typer(help="Close periods, and take their statements to invoicing.", no_args_is_help=True)
+app.add_typer(adjustments.app, name="adjustments")
 
 Subscription = Annotated[str | None, typer.Option(metavar="ID", help="Only this subscription's.")]
 Customer = Annotated[
@@ -88,6 +99,10 @@ def close(
         str | None, typer.Option(metavar="TIME", help="Only periods that had ended by then.")
     ] = None,
     timezone: Timezone = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Show the statements, and make none.")] = False,
+    waive: Annotated[
+        bool, typer.Option("--waive-adjustments", help="Never bill or credit what closed periods differ by.")
+    ] = False,
     url: Url = DEFAULT_URL,
 ) -> None:
     """Close the periods that have ended. This cannot be undone. Exits with 1 if some could not be closed."""
@@ -97,17 +112,24 @@ def close(
         raise Invalid("--customer", "must not be empty")
     limit, zone, remote = instant(until, "--until", timezone), zone_name(timezone), Remote(url)
     made = failed = 0
-    for result in close_each(
-        remote, SystemClock(), subscriptions or subscriptions_of(remote, customer), limit
-    ):
+    work = partial(previewing if dry_run else closing, remote, limit, waive)
+    for result in close_each(SystemClock(), subscriptions or subscriptions_of(remote, customer), work):
         if isinstance(result, NotClosed):
             note(f"{result.subscription_id}: {result.cause}")
             failed += 1
+        elif isinstance(result, HasMore):
+            note(f"{result.subscription_id}: more statements would follow than a preview shows")
         else:
-            total = f"{rows.major_units(result.total_amount, result):,f} {result.currency}"
-            print(f"{result.id}  {result.subscription_id}  to {in_zone(result.period_end, zone)}  {total}")
+            total, end = (
+                f"{rows.major_units(result.total_amount, result):,f} {result.currency}",
+                in_zone(result.period_end, zone),
+            )
+            print(f"{result.id or f'number {result.number}'}  {result.subscription_id}  to {end}  {total}")
+            if isinstance(result, UpcomingStatement):
+                _print_entries(result, zone)
             made += 1
-    print(f"{counted(made, 'statement')} made. {counted(failed, 'subscription')} could not be closed.")
+    done = "would be made" if dry_run else "made"
+    print(f"{counted(made, 'statement')} {done}. {counted(failed, 'subscription')} could not be closed.")
     if failed:
         raise typer.Exit(1)
 
@@ -164,6 +186,15 @@ def _closed_range(
     if first is not None and last is not None and last <= first:
         raise Invalid("--to", "must be later than the range's start")
     return first, last
+
+
+def _print_entries(statement: UpcomingStatement, zone: str) -> None:
+    for entry in entries_of(statement):
+        amount = f"{rows.major_units(entry.charge.amount_excluding_tax, statement):,f}"
+        since, waived = in_zone(entry.charge.period_start, zone, "seconds"), " (waived)" * entry.is_waived
+        print(printable(f"{amount:>16}  from {since}  {rows.description(entry)}{waived}"))
+    if statement.tax_amount:
+        print(f"{rows.major_units(statement.tax_amount, statement):>16,f}  tax")
 
 
 def _print_table(statements: Iterable[Statement], zone: str) -> None:

@@ -1,11 +1,12 @@
 """Closing many subscriptions. One that cannot be closed holds up no other."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from meterline.base.clock import SECOND, Clock
 from meterline.base.values import exact_json
-from meterline.billing.statements.schema import Closed, Statement
+from meterline.billing.statements.schema import Closed, Statement, Upcoming, UpcomingStatement
 from meterline_cli.dates import iso_or_none
 from meterline_cli.remote import BUSY, Failed, Remote, segment
 
@@ -19,6 +20,16 @@ class NotClosed:
     cause: str
 
 
+@dataclass(frozen=True)
+class HasMore:
+    """A preview shows only as many statements as one reply holds."""
+
+    subscription_id: str
+
+
+Result = Statement | UpcomingStatement | HasMore
+
+
 def subscriptions_of(remote: Remote, customer: str | None) -> list[str]:
     if customer is not None:
         # An unknown name is an error, and not a customer with nothing to close.
@@ -27,15 +38,15 @@ def subscriptions_of(remote: Remote, customer: str | None) -> list[str]:
 
 
 def close_each(
-    remote: Remote, clock: Clock, subscriptions: Sequence[str], until: int | None
-) -> Iterator[Statement | NotClosed]:
+    clock: Clock, subscriptions: Sequence[str], close: Callable[[str], Iterator[Result]]
+) -> Iterator[Result | NotClosed]:
     """Those that are not ready get one more try at the end, so they share one short wait."""
     waiting = list(dict.fromkeys(subscriptions))
     for is_last_try in (False, True):
         trying, waiting = waiting, []
         for subscription in trying:
             try:
-                yield from _close(remote, subscription, until)
+                yield from close(subscription)
             except Failed as failed:
                 if failed.status in _SAME_FOR_ALL:
                     raise
@@ -47,11 +58,23 @@ def close_each(
             clock.sleep(_SECOND_TRY_AFTER)
 
 
-def _close(remote: Remote, subscription: str, until: int | None) -> Iterator[Statement]:
+def closing(remote: Remote, until: int | None, waive: bool, subscription: str) -> Iterator[Statement]:
     path = f"/v1/subscriptions/{segment(subscription)}/close"
-    body = exact_json.dumps({"until": iso_or_none(until)}).encode()
+    body = exact_json.dumps(_options(until, waive)).encode()
     while True:
         closed = Closed.model_validate(remote.post(path, body, wait_if_busy=False))
         yield from closed.statements
         if not closed.has_more:
             return
+
+
+def previewing(remote: Remote, until: int | None, waive: bool, subscription: str) -> Iterator[Result]:
+    path = f"/v1/subscriptions/{segment(subscription)}/upcoming-statements"
+    upcoming = Upcoming.model_validate(remote.get(path, **_options(until, waive)))
+    yield from upcoming.statements
+    if upcoming.has_more:
+        yield HasMore(subscription)
+
+
+def _options(until: int | None, waive: bool) -> dict[str, Any]:
+    return {"until": iso_or_none(until), **({"waive_adjustments": True} if waive else {})}

@@ -12,7 +12,7 @@ from meterline.base.errors import Refused
 from meterline.base.values.instants import parse
 from meterline.billing.statements.entries import Entry, entries_of
 from meterline.billing.statements.schema import Statement
-from meterline_cli.invoicing.rows import major_units
+from meterline_cli.invoicing.rows import description, major_units
 
 MAX_AMOUNT = 10**12 - 1
 _MAX_DESCRIPTION = 500
@@ -20,7 +20,6 @@ _MAX_DESCRIPTION = 500
 # From docs.stripe.com/currencies. Unlike ISO 4217, it gives ISK and UGX two decimals, and MGA none.
 _CODES = {0: "BIF CLP DJF GNF JPY KMF KRW MGA PYG RWF VND VUV XAF XOF XPF", 3: "BHD JOD KWD OMR TND"}
 _DECIMALS = {code: decimals for decimals, codes in _CODES.items() for code in codes.split()}
-_BOUNDS = {"min_amount": "minimum charge", "max_amount": "maximum charge"}
 
 
 @dataclass(frozen=True)
@@ -43,7 +42,7 @@ class InvoiceItem:
 
 def items_of(statement: Statement) -> list[InvoiceItem]:
     """All that are not zero, or none: a statement without one of its credits would overbill."""
-    return [_item(statement, each) for each in entries_of(statement) if each.charge.amount_excluding_tax]
+    return [_item(statement, each) for each in entries_of(statement) if each.amount]
 
 
 def _item(statement: Statement, entry: Entry) -> InvoiceItem:
@@ -56,7 +55,7 @@ def _item(statement: Statement, entry: Entry) -> InvoiceItem:
         our_amount=entry.charge.amount_excluding_tax,
         amount=_amount(statement, entry),
         currency=statement.currency.lower(),
-        description=_description(entry),
+        description=description(entry)[:_MAX_DESCRIPTION],
         first_second=first,
         last_second=last,
     )
@@ -85,15 +84,3 @@ def check_last_digits(statement: Statement, unsent: Sequence[InvoiceItem]) -> No
             f"{odd.name} is {shown}, but Stripe asks for a last digit of 0 in {statement.currency}; "
             f"invoice {', '.join(each.name for each in unsent)} by hand"
         )
-
-
-def _description(entry: Entry) -> str:
-    charge, parts = entry.charge, [entry.charge.product_name]
-    if charge.price_group and charge.price_group.name:
-        parts.append(charge.price_group.name)
-    if charge.adjustment:
-        parts.append(_BOUNDS[charge.adjustment])
-    text = ", ".join(parts)
-    if entry.corrects:
-        text = f"Adjustment: {text}"
-    return text[:_MAX_DESCRIPTION]

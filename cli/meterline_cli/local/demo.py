@@ -195,6 +195,12 @@ def _close_periods(stack: LocalStack, subscriptions: list[str], first_month: int
     stack.drain()
     for path in paths:
         _call(stack, "POST", path, {})
+    # It waits for the next statement, so a preview of closing has something to show.
+    adjustments = f"/v1/subscriptions/{subscriptions[-1]}/adjustments"
+    if not _call(stack, "GET", adjustments)["data"]:
+        _call(
+            stack, "POST", adjustments, {"amount_excluding_tax": -500, "description": "Sorry for the outage"}
+        )
     stack.drain()
 
 

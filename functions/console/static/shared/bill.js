@@ -5,7 +5,7 @@ import { grouped, money } from "./exact.js";
 import { period } from "./range.js";
 import { link } from "./view.js";
 
-const BOUNDS = { min_amount: "up to the minimum", max_amount: "down to the maximum" };
+const BOUNDS = { min_amount: "up to the minimum", max_amount: "down to the maximum", not_below_zero: "credit limited to the charge" };
 
 export function lineName(line) {
   const part = line.price_group ? line.price_group.name || line.price_group.id : BOUNDS[line.adjustment];
@@ -23,7 +23,7 @@ export function billTable(bill, { subscription, zone, label = "Charges" }) {
     h(`tr.${kind}`, {}, h("td", {}, title), h("td.number", {}, quantity != null && figure(grouped(quantity))), h("td.number", {}, figure(money(amount, bill))));
 
   function named(line) {
-    if (!subscription || line.adjustment) return lineName(line);
+    if (!subscription || line.adjustment || line.type === "waived_before") return lineName(line);
     const which = { subscription, product: line.product_id, group: line.price_group?.id, start: line.period_start };
     return h("a", { href: link("line", which), title: "See the events behind this line" }, lineName(line));
   }
@@ -32,7 +32,7 @@ export function billTable(bill, { subscription, zone, label = "Charges" }) {
   const lines = bill.lines.map((line) => [
     row(
       "line",
-      [named(line), dated && h("small", {}, period(line, zone)), line.billed_elsewhere.length > 0 && h("small", {}, "Some or all of its usage is billed by another subscription")],
+      [named(line), dated && h("small", {}, period(line, zone)), line.billed_elsewhere.length > 0 && h("small", {}, "Some or all of its usage is billed by another subscription"), line.parts.length > 0 && h("small", {}, "Shares its tiers and bounds with the rest of its period"), Number(line.unpriced_count) > 0 && h("small", {}, `Events without a value or a price: ${grouped(line.unpriced_count)}`)],
       line.adjustment ? null : line.quantity,
       line.amount_excluding_tax,
     ),
@@ -40,8 +40,11 @@ export function billTable(bill, { subscription, zone, label = "Charges" }) {
     bounded(line) && row("tier", "Set by the product's minimum or maximum", null, line.amount_exact),
   ]);
   const adjustments = (bill.adjustments ?? []).map((each) => {
+    if (each.type === "one_off") return row("line.adjustment", [String(each.amount_excluding_tax).startsWith("-") ? "Credit note: " : "One-off charge: ", each.description], null, each.amount_excluding_tax);
     const corrects = h("small", {}, `Corrects ${period(each, zone)}, on `, h("a", { href: link("statement", { id: each.statement_id }) }, each.statement_id));
-    return row("line.adjustment", ["Adjustment: ", named(each), corrects], each.adjustment ? null : each.quantity, each.amount_excluding_tax);
+    if (each.type === "waived_before") return row("line.adjustment", ["Less what was waived: ", named(each), corrects], null, each.amount_excluding_tax);
+    const title = [each.waived ? `Waived adjustment of ${money(each.amount_excluding_tax, bill)}: ` : "Adjustment: ", named(each), corrects];
+    return row("line.adjustment", title, each.adjustment ? null : each.quantity, each.waived ? "0" : each.amount_excluding_tax);
   });
   const sums = [row("sum", "Subtotal", null, bill.amount_excluding_tax), row("sum", "Tax", null, bill.tax_amount), row("grand", "Total", null, bill.total_amount)];
   const node = table(label, [["Product"], ["Quantity", null, "number"], ["Amount", null, "number"]], []);

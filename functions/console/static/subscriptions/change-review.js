@@ -10,7 +10,7 @@ import { onward } from "../shared/view.js";
 
 /** `proposed` has `changes` or a `cancellation`, which `save` is given. */
 export function reviewChange({ id, timezone, pending_change }, title, proposed, save) {
-  const isUndoneLater = Boolean(pending_change && proposed.changes?.products && !proposed.changes.apply_at);
+  const keepsPending = Boolean(pending_change && proposed.changes?.products && !proposed.changes.apply_at);
   const goOn = onward();
   dialog(title, (close) => {
     async function accept() {
@@ -28,7 +28,7 @@ export function reviewChange({ id, timezone, pending_change }, title, proposed, 
         h("p", {}, isZero(difference) ? "The charge so far stays the same." : "The charge so far changes.", " These totals, with tax, are for this subscription's period in progress and any earlier one that the change alters."),
         facts({ "As it is": money(before.total_amount, before), "With the change": money(after.total_amount, after), Difference: h("strong", {}, signed(difference, after)) }),
         after.lines.length > 0 && billTable(after, { zone: timezone, label: "Charges with the change" }),
-        isUndoneLater && h("p.notice", {}, `This lasts only until ${local(pending_change.apply_at, timezone)}, when the pending change's products and terms take over.`),
+        keepsPending && h("p.notice", {}, `The pending change still applies from ${local(pending_change.apply_at, timezone)}, to the products that it changes.`),
       ];
     });
     return form("stack", accept, effect, h("div.actions", {}, button("Back", close, { autofocus: true }), saving));

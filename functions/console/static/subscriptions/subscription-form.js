@@ -98,7 +98,7 @@ function editing(old, products, unit) {
   return form(
     "stack.narrow",
     review,
-    old.pending_change && h("p.notice", {}, `A change is pending from ${local(old.pending_change.apply_at, old.timezone)}. New terms from the next period or from a day replace it. New terms for the period in progress last only until then.`),
+    old.pending_change && h("p.notice", {}, `A change is pending from ${local(old.pending_change.apply_at, old.timezone)}. New terms from the next period or from a day replace it. New terms for the period in progress leave it in place. Fewer credits, or a lower fee for them, always wait for the next period.`),
     card(null, field("Name", input("name", old.name, { placeholder: "optional" }))),
     card("Products", sold.parts),
     card("When it applies", h("div.grid", {}, field("New terms apply", when), field("Day", date, `In ${old.timezone}.`))),

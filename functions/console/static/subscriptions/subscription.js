@@ -34,6 +34,8 @@ function terms(subscription) {
     "Time zone": timezone,
     Currency: subscription.currency,
     ...(pending && { [`From ${local(pending.apply_at, timezone)}`]: [sold(pending.products), button("Drop this change…", drop)] }),
+    ...Object.fromEntries(subscription.later_changes.map((each) => [`From ${local(each.apply_at, timezone)}`, sold(each.products)])),
+    ...(subscription.warnings.length > 0 && { Warning: subscription.warnings.map((each) => h("div", {}, each)) }),
     Id: h("code", {}, id),
   });
 }
