@@ -156,6 +156,17 @@ def test_what_was_waived_is_never_credited(api, subscription, erased, expected):
     api.erase(*erased)
     assert sum(totals(api.close(subscription))) == expected
     assert api.close(subscription) == []
+    api.send(event("later", MAY, v=3))
+    assert totals(api.close(subscription)) == [360]
+
+
+def test_a_waived_charge_is_not_paid_back_after_a_waived_refund(api, subscription):
+    api.erase("a")
+    api.close(subscription, waive_adjustments=True)
+    api.send(event("late", MAY, v=5))
+    api.close(subscription, waive_adjustments=True)
+    api.erase("late")
+    assert totals(api.close(subscription)) == [0]
 
 
 def test_the_csv_adds_up_with_one_offs_and_waived_adjustments(api, subscription):

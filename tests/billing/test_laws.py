@@ -3,6 +3,7 @@
 import pytest
 
 from meterline.base.storage import Table
+from meterline.billing.rating import charges
 from tests.support.audits import audit
 from tests.support.client import amounts, event, group, tiers, where
 from tests.support.money.laws import fee
@@ -406,3 +407,95 @@ def test_time_that_a_statement_has_billed_bears_no_second_minimum(stack, api, te
     assert billed(stack, first) == [8000]
     api.delete(f"/v2/subscriptions/{first}")
     assert billed(stack, api.subscribe(only_product(api), starts_at=JUNE, **terms)) == [0]
+
+
+# Several credit products, and several changes
+
+
+@pytest.fixture
+def shop(local):
+    """Today is 10 June. It gives the terms of an allowance of a new credit product."""
+    api = local.api
+    local.clock.move_to("2025-06-10")
+    api.customer()
+    aggregators = {name: api.aggregator(entity=name) for name in ("call", "visit")}
+    return lambda count, amount, on="call": allowance(credit_product(api, aggregators[on]), count, amount)
+
+
+def test_adding_the_product_of_a_pending_upgrade_early_keeps_the_old_credits(local, shop):
+    api, old, new = local.api, shop(300, 3000), shop(600, 6000)
+    subscription = subscribe(api, old)
+    api.amend(subscription, new, apply_at="2025-06-16")
+    api.amend(subscription, old, new)
+    assert balance(api, old["id"])["current_balance"] == 300
+    assert billed(local, subscription, "2025-08-01") == [3000 + 4200, 6000]
+
+
+def test_a_smaller_product_waits_only_for_the_one_whose_usage_it_takes(local, shop):
+    yearly = {**shop(1000, 12_000, "visit"), "payment_interval": {"period": "years"}}
+    subscription = subscribe(local.api, shop(300, 3000), yearly)
+    shown = local.api.amend(subscription, shop(100, 1000))
+    assert [each["apply_at"][:10] for each in shown["later_changes"]] == ["2026-06-01"]
+    assert billed(local, subscription, "2025-08-01") == [3000, 1000]
+
+
+def test_a_pending_addition_survives_an_upgrade_of_another_credit_product(local, shop):
+    api, held = local.api, shop(100, 1000)
+    subscription = subscribe(api, held)
+    api.amend(subscription, allowance(held["id"], 200, 1500), shop(50, 500), apply_at="next_period")
+    api.amend(subscription, allowance(held["id"], 300, 2000))
+    assert billed(local, subscription, "2025-08-01") == [2000, 2500]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_the_order_of_a_list_changes_no_bill(local, shop, order):
+    subscription = subscribe(local.api, shop(100, 1000), shop(1000, 3000))
+    local.api.amend(subscription, *[shop(200, 2000), shop(2000, 7000)][::order])
+    assert billed(local, subscription) == [1200 + 6300]
+
+
+def test_swapping_back_and_forth_gives_no_second_allowance(local, shop):
+    api, first, second = local.api, shop(300, 3000), shop(300, 3000)
+    subscription = subscribe(api, first)
+    api.amend(subscription, second, apply_at="2025-06-10")
+    local.clock.move_to("2025-06-12")
+    assert api.amend(subscription, first)["pending_change"]["apply_at"] == "2025-07-01T00:00:00Z"
+    assert [balance(api, each["id"])["current_balance"] for each in (first, second)] == [0, 210]
+
+
+def test_a_swap_of_a_fee_overrules_its_pending_swap(local, shop):
+    api = local.api
+    basic, pro, top = (api.product(None, fee(each), type="flat_fee") for each in (1000, 5000, 9000))
+    subscription = subscribe(api, {"id": basic})
+    api.amend(subscription, pro, apply_at="next_period")
+    api.amend(subscription, top)
+    assert billed(local, subscription, "2025-08-01")[1] == 9000
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_seats_version_can_be_sent_again_after_its_customer_was_erased(stack, api, order):
+    api.customer()
+    subscription = api.subscribe(
+        seat_product(api, tiers((None, 3000))), starts_at=JUNE, calculation_method="pro_rata"
+    )
+    api.send(
+        seat("bob", "2025-05-01", off=True),
+        *[seat("ann", JUNE), seat("ann", "2025-06-21", "globex")][::order],
+    )
+    api.erase_matching("customer_id", customer_id="acme")
+    assert billed(stack, subscription) == [0]
+    api.send(seat("ann", JUNE))
+    assert billed(stack, subscription) == [2000]
+
+
+def test_charges_with_too_many_tiers_go_without_their_parts(local, monkeypatch):
+    api = local.api
+    subscription = api.sell(tiers((1, 1), (None, 2)), starts_at=JUNE)
+    api.amend(subscription, {"id": only_product(api), "min_amount": 1}, apply_at="2025-06-11")
+    api.send(event("a", JUNE, v=5))
+    shown = []
+    for most in (13, 4, 3):
+        monkeypatch.setattr(charges, "_MOST_TIERS", most)
+        line = api.charges(subscription, JUNE)["lines"][0]
+        shown.append((line["amount_excluding_tax"], len(line["tiers"]), len(line["parts"])))
+    assert shown == [(9, 2, 3), (9, 2, 0), (9, 0, 0)]

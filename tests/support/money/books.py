@@ -107,8 +107,11 @@ class Books:
                 self._note_adjustment(subscription, closed, line, amount)
             net = _amount(closed) - billed
             assert all(each["waived"] == self.waiving for each in rows[closed.id]), "adjustments: waived"
-            if not self.waiving:  # a credit never takes what is paid below what the period now comes to
-                closed.paid += net if net > 0 else max(net, min(_amount(closed) - paid, 0))
+            if self.waiving:
+                closed.forgiven += max(net, 0)
+            else:  # a credit first uses up the charges that were waived
+                used = min(closed.forgiven, max(-net, 0))
+                closed.paid, closed.forgiven = paid + net + used, closed.forgiven - used
             self.reached["waived"] += self.waiving and bool(net)
             changes.append((net, closed.paid - paid, _tax(closed) - tax))
         return changes

@@ -5,6 +5,7 @@ from dataclasses import replace
 from fractions import Fraction
 
 from tests.support.audits import audit
+from tests.support.client import body_of
 from tests.support.money import choices, once
 from tests.support.money.books import TOLERANCE
 from tests.support.money.choices import CREDITS, MARKS, MONTH, PRODUCTS, RECORDS
@@ -118,11 +119,13 @@ class Example(CreditSteps):
 
         with self.at_one_instant() as now:
             before = charged()
-            quote = self.api.price(as_event(version))
+            reply = self.api.raw("POST", "/v1/events/prices", as_event(version))
+            assert reply.status_code == 201 or "waits for an earlier version" in reply.text, reply.text
             self.in_stream.append(lambda: self.biller.usage.send(version, now))
             self.catch_up()
             # A repeat gives its first price, and charges that lie ahead may have a pending change.
-            if version not in self.priced and max(instants) <= now:
+            if reply.status_code == 201 and version not in self.priced and max(instants) <= now:
+                quote = body_of(reply)
                 price = sum(each["amount_excluding_tax"] for each in quote["result"])
                 assert price == charged() - before, f"event price: {quote}"
                 self.reached["event price"] += price != 0

@@ -35,6 +35,7 @@ class Closed:
     """Quantity and amount by line, with the adjustments so far."""
     paid: int = 0
     """Without what was waived."""
+    forgiven: int = 0
     time: dict = field(default_factory=dict)
     """The stretches that it has billed, by product."""
 

@@ -3,7 +3,8 @@
 They are numbered as its periods are, so some can be listed, and all counted, without going through the rest.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from decimal import ROUND_CEILING, Context, Decimal
 from fractions import Fraction
 from functools import cached_property
@@ -106,39 +107,39 @@ def credit_products(subscription: Subscription) -> list[str]:
 
 def allowances_of(subscription: Subscription, deleted_at: int = LATEST) -> list[Allowances]:
     items = [item for item in subscription.items if item.given.credit_count]
-    every = (_allowances(subscription, item, items, deleted_at) for item in items)
+    beginning: dict[int, list[SubscriptionItem]] = defaultdict(list)
+    for item in items:
+        beginning[item.since].append(item)
+    # By the id of an item. The latest go first, so that each can take its end from its upgrade.
+    granted_before: dict[int, Decimal | None] = {}
+    replaced_at: dict[int, int] = {}
+    for item in sorted(items, key=lambda each: -each.since):
+        own = [each for each in beginning[item.until] if each.product_id == item.product_id]
+        if upgrade := next((each for each in own or beginning[item.until] if each.upgrades(item)), None):
+            replaced_at[id(item)] = replaced_at.get(id(upgrade), LATEST) if own else item.until
+            granted_before |= {id(upgrade): item.given.credit_count} if own else {}
+    every = (
+        Allowances(
+            subscription_id=subscription.id,
+            product_id=item.product_id,
+            credit_count=item.given.credit_count or ZERO,
+            cycle=subscription.cycle,
+            interval=item.interval,
+            span=_granting(subscription.cycle, item, granted_before.get(id(item))),
+            deleted_at=deleted_at,
+            granted_before=granted_before.get(id(item)) or ZERO,
+            is_upgraded=id(item) in replaced_at,
+            replaced_at=replaced_at.get(id(item), LATEST),
+        )
+        for item in items
+    )
     return [each for each in every if each.numbers]
 
 
-def _allowances(
-    subscription: Subscription, item: SubscriptionItem, items: Sequence[SubscriptionItem], deleted_at: int
-) -> Allowances:
-    assert item.given.credit_count
-    product_id, cycle = item.product_id, subscription.cycle
-    before = (each for each in items if each.until == item.since and each.product_id == product_id)
-    granted = next((each.given.credit_count for each in before if item.upgrades(each)), None)
-    upgrade = last = _upgrade_of(item, items)
-    while last and last.product_id == product_id:
-        last = _upgrade_of(last, items)
+def _granting(cycle: Cycle, item: SubscriptionItem, granted_before: Decimal | None) -> Span:
+    """The time for which it grants anything. Where only the fee has risen, the first period gains nothing."""
     span = item.cover.within(cycle.life)
-    if granted == item.given.credit_count:  # only the fee has risen, so the period gains nothing
-        period = cycle.grid(item.interval).period_at(span.start)
-        span = Span(period.end, span.end) if period.start < span.start else span
-    return Allowances(
-        subscription_id=subscription.id,
-        product_id=product_id,
-        credit_count=item.given.credit_count,
-        cycle=cycle,
-        interval=item.interval,
-        span=span,
-        deleted_at=deleted_at,
-        granted_before=granted or ZERO,
-        is_upgraded=bool(upgrade),
-        replaced_at=last.since if last else LATEST,
-    )
-
-
-def _upgrade_of(item: SubscriptionItem, items: Sequence[SubscriptionItem]) -> SubscriptionItem | None:
-    following = [each for each in items if each.since == item.until]
-    own = [each for each in following if each.product_id == item.product_id]
-    return next((each for each in own or following if each.upgrades(item)), None)
+    if granted_before != item.given.credit_count:
+        return span
+    period = cycle.grid(item.interval).period_at(span.start)
+    return Span(period.end, span.end) if period.start < span.start else span

@@ -18,6 +18,10 @@ StatementsOf = Callable[[Store, str, Subscription, Sequence[Piece]], list[str | 
 """Finds the id of the statement that holds each piece."""
 
 
+_MOST_TIERS = 5000
+"""So that a reply holds the two sets of charges that a preview has."""
+
+
 class ChargesQuery(Model):
     at: LocalTime | None = None
 
@@ -66,10 +70,20 @@ def charges_for(
     amount = sum(line.amount_excluding_tax for line in lines)
     tax = tax_on(amount, contract.customer.tax_rate)
     return Charges(
-        lines=lines,
+        lines=_fitting(lines),
         amount_excluding_tax=amount,
         tax_amount=tax,
         total_amount=amount + tax,
         currency=subscription.currency,
         currency_decimals=DECIMALS[subscription.currency],
     )
+
+
+def _fitting(lines: list[ChargeLine]) -> list[ChargeLine]:
+    """Too many go without what only explains their amounts: their parts, and then their tiers."""
+    own = sum(len(each.tiers) for each in lines)
+    if own > _MOST_TIERS:
+        return [each.without_tiers() for each in lines]
+    if own + sum(len(part.tiers) for each in lines for part in each.parts) > _MOST_TIERS:
+        return [each.model_copy(update={"parts": []}) for each in lines]
+    return lines

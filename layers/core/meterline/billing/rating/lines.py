@@ -63,8 +63,7 @@ class ChargeLine(Model):
     """Of the statement that closed the period."""
 
     def without_tiers(self) -> "ChargeLine":
-        parts = [each.model_copy(update={"tiers": []}) for each in self.parts]
-        return self.model_copy(update={"tiers": [], "parts": parts})
+        return self.model_copy(update={"tiers": [], "parts": []})
 
 
 def units_of(store: Store, workspace: str, contract: Contract, billables: list[Billable]) -> Units:

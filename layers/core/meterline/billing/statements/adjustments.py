@@ -38,6 +38,11 @@ def amount_of(rows: Iterable[ChargeLine | Adjustment]) -> int:
     return sum(each.amount_excluding_tax for each in rows)
 
 
+def come_to_something(adjustments: Iterable[Adjustment]) -> bool:
+    """Using up a waiver is something, as it has to be on record before the next difference."""
+    return amount_of(each for each in adjustments if each.type != "waived_before") != 0
+
+
 def claims_of(billables: Sequence[Billable]) -> Iterator[Claim]:
     return ((each.piece.item.product_id, each.piece.span, each.spans) for each in billables)
 
@@ -50,6 +55,14 @@ class ClosedPeriod:
     billables: list[Billable]
     adjusted: list[Adjustment] = field(default_factory=list)
     """By later statements."""
+    forgiven: int = 0
+    """The charges that were waived, less what credits have used up of that."""
+
+    def note(self, adjustments: Sequence[Adjustment]) -> None:
+        """Those of one later statement."""
+        self.adjusted += adjustments
+        self.forgiven += max(amount_of(each for each in adjustments if each.waived), 0)
+        self.forgiven -= amount_of(each for each in adjustments if each.type == "waived_before")
 
     @property
     def paid(self) -> int:
@@ -68,7 +81,7 @@ class ClosedPeriod:
         billed += (each for each in self.adjusted if each.type != "waived_before")
         found = list(_compared(billed, lines))
         # What was waived was never paid, so a credit gives that up first.
-        forgiven = min(amount_of(billed) - self.paid, amount_of(billed) - amount_of(lines))
+        forgiven = min(self.forgiven, amount_of(billed) - amount_of(lines))
         if forgiven > 0 and not waive:
             credit = min(found, key=lambda each: each["amount_excluding_tax"])
             unpaid = {"type": "waived_before", "price_group": None, "adjustment": None, "quantity": ZERO}

@@ -24,7 +24,13 @@ from meterline.billing.rating.contracts import Billable, Contract
 from meterline.billing.rating.lines import ChargeLine, units_of
 from meterline.billing.rating.rater import Rater
 from meterline.billing.statements import recount, repository, safeguard
-from meterline.billing.statements.adjustments import ClosedPeriod, amount_of, claims_of, of_one_offs
+from meterline.billing.statements.adjustments import (
+    ClosedPeriod,
+    amount_of,
+    claims_of,
+    come_to_something,
+    of_one_offs,
+)
 from meterline.billing.statements.memory import Memory
 from meterline.billing.statements.readiness import check_not_deleting, check_ready
 from meterline.billing.statements.schema import Adjustment, Definitions, Statement
@@ -92,7 +98,7 @@ def plan_next(
         each.statement.id: each.differences(lines[each.statement.id], closing.waive) for each in recounted
     }
     one_offs = of_one_offs(subscription.one_offs, contract.customer.tax_rate)
-    is_worth_making = bool(pieces) or any(map(amount_of, [*differences.values(), one_offs]))
+    is_worth_making = bool(pieces) or any(map(come_to_something, [*differences.values(), one_offs]))
     # Differences that come to nothing are left for a statement that is made for another reason.
     left = _without_room(differences) if is_worth_making else {id for id, each in differences.items() if each}
     waiting = left if is_worth_making else set()

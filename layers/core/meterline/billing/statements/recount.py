@@ -6,6 +6,7 @@ same, so is the result, and nothing more is read.
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache, partial
+from itertools import groupby
 
 from pydantic import Field
 
@@ -66,9 +67,9 @@ def periods_of(
                 for each in filter(None, pieces)
             ]
             periods[statement.id] = ClosedPeriod(statement, billables)
-        for each in statement.adjustments:
-            if each.statement_id in periods:
-                periods[each.statement_id].adjusted.append(each)
+        for adjusted, some in groupby(statement.adjustments, lambda each: each.statement_id):
+            if adjusted in periods:
+                periods[adjusted].note(list(some))
     return list(periods.values())
 
 

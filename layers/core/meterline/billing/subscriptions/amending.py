@@ -38,8 +38,8 @@ def amended(
         items = amendments.amend_from(items, wanted, instant)
     else:
         items = amendments.amend_now(old.cycle, items, wanted, instant, measures)
-    new = old.with_items(edits.with_changes(items, [*later, *waiting]))
-    instants = [*([instant] if fields.apply_at else []), *(each.at for each in (*later, *waiting))]
+    items, instants = edits.with_changes(old.cycle, items, [*later, *waiting], measures)
+    new, instants = old.with_items(items), [*([instant] if fields.apply_at else []), *instants]
     for at in (instant, *instants):
         if not 0 < (count := len(new.held_at(at))) <= MAX_PRODUCTS:
             cause = f"would be {count} at {iso(at)}, with the pending change, and must be 1 to {MAX_PRODUCTS}"

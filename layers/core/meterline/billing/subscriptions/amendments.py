@@ -26,8 +26,9 @@ class Measures:
 
     def follows(self, new: SubscriptionItem, old: SubscriptionItem) -> bool:
         """Whether the one can take the place of the other, so that the two should not overlap."""
-        if new.given.credit_count:
-            return bool(old.given.credit_count)
+        if new.given.credit_count and old.given.credit_count:
+            ours, theirs = (set(self.drawing[each.product_id]) for each in (new, old))
+            return ours == theirs or bool(ours & theirs)
         paid_for = (old.aggregator_id, *self.drawing.get(old.product_id, ()))
         return bool(new.aggregator_id) and new.aggregator_id in paid_for
 

@@ -130,7 +130,7 @@ def updating(
     wanted = terms.items(old.currency, old.current(now), old.items)
     # An end in the past would make the changes since then pending again, so it is set afterwards.
     amending = new if fields.apply_at else new.model_copy(update={"end": max(old.end, new.end)})
-    new = amended(amending, fields, wanted, terms.measures(old.items), now).model_copy(
+    new = amended(amending, fields, wanted, terms.measures([*old.items, *wanted]), now).model_copy(
         update={"end": new.end}
     )
     if old.end <= now and not fields.apply_at and new.current(now) != old.current(now):

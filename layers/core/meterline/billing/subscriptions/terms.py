@@ -109,7 +109,7 @@ class Terms:
         return items
 
     def measures(self, items: Sequence[SubscriptionItem]) -> Measures:
-        """For these items, and those that it has made."""
+        """For these items, which must include those that it has made."""
         names = {each.product_id for each in items if each.given.credit_count}
         credit_products = PRODUCTS.find_many(self._store, self._workspace, names) if names else {}
         return Measures(
