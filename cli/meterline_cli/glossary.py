@@ -5,6 +5,7 @@ MEANINGS = {
     "activation_strategy": "A subscription is active from its start date.",
     "adjust_closed_periods": "Whether later statements correct closed periods. By default true.",
     "adjustment": "Marks what brings a product to a bound.",
+    "adjustment_id": "The id of a one-off charge or a credit note.",
     "adjustments": "Corrections to earlier statements, and then one-off charges and credit notes.",
     "after": "Only what comes after this.",
     "aggregate_on_customers_enabled": "Lists it in every customer's usage, even without events.",

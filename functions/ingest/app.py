@@ -9,7 +9,6 @@ from meterline.metering.events import Pricing, Status, calculation_id
 from meterline.metering.events.ingest import ingest
 from meterline.metering.events.late import send_late
 from meterline.metering.events.schema import IngestQuery, IngestReply, PromisedPrice, SentEvent, accept
-from meterline.metering.meters.registry import may_keep_past
 
 handler = Api()
 
@@ -25,6 +24,9 @@ def send_event(request: Request, body: SentEvent, query: IngestQuery) -> IngestR
     event = accept(body, request.caller, request.store.clock.now(), pricing)
     outcome = ingest(request.store, event, make_way)
     if outcome.status is Status.STALE:
+        # Few events are stale, and meters would add a twentieth to every cold start.
+        from meterline.metering.meters.registry import may_keep_past
+
         send_late(request.store, [event], partial(may_keep_past, request.store, request.workspace))
     if not pricing:
         return IngestReply(status=outcome.status)

@@ -193,14 +193,13 @@ def _close_periods(stack: LocalStack, subscriptions: list[str], first_month: int
     }
     _call(stack, "POST", "/v1/events", late)
     stack.drain()
-    for path in paths:
-        _call(stack, "POST", path, {})
-    # It waits for the next statement, so a preview of closing has something to show.
+    # The credit note waits for the next statement, so a second try must not close after it.
     adjustments = f"/v1/subscriptions/{subscriptions[-1]}/adjustments"
     if not _call(stack, "GET", adjustments)["data"]:
-        _call(
-            stack, "POST", adjustments, {"amount_excluding_tax": -500, "description": "Sorry for the outage"}
-        )
+        for path in paths:
+            _call(stack, "POST", path, {})
+        note = {"amount_excluding_tax": -500, "description": "Sorry for the outage"}
+        _call(stack, "POST", adjustments, note)
     stack.drain()
 
 

@@ -32,9 +32,10 @@ def renew_once(store: Store, switch: Item | None) -> None:
 
 
 def renew(store: Store, workspace: str) -> None:
-    for stored in AGGREGATORS.all(store, workspace):
-        with suppress(TooManyMeters):  # it shares its old meter with another, and there is no room for both
-            commit(store, partial(_renewing, store, workspace, stored.value.id))
+    for item in store.items(AGGREGATORS.query(workspace)):
+        # One that is damaged, or whose new meter has no room beside the old, must not hold up closing.
+        with suppress(ValueError, KeyError, TooManyMeters):
+            commit(store, partial(_renewing, store, workspace, item["sk"]))
 
 
 def _renewing(store: Store, workspace: str, aggregator_id: str) -> Planned[None]:
