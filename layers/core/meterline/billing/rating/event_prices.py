@@ -93,7 +93,13 @@ class _Affected:
     def bills(self, ledger: Ledger, change: Change, now: int) -> list[Bill]:
         account, billables = self.account, self.billables
         if billables[0].is_seats:
-            past = Past(ledger.drafts_of(account), unsaved=replacements_in(change), uncounted=ledger.waiting)
+            # A price that was put off is what it would have been at once.
+            past = Past(
+                ledger.drafts_of(account),
+                unsaved=replacements_in(change),
+                uncounted=ledger.waiting,
+                late_until=change.event.written,
+            )
             return in_their_pools(billables, bill_seats(past, billables, now))
         for but, wanted in wanted_by(billables, self.versions).items():
             ledger.read(account.without(but), wanted)

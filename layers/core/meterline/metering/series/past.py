@@ -44,6 +44,8 @@ class Past:
     unsaved: Sequence[Replacement] = ()
     uncounted: Collection[tuple[str, int]] = ()
     """Record ids and revisions that are known to be ahead of the rows."""
+    late_until: int = LATEST
+    """Late versions that were sent after this are left out."""
     followed: set[str] = field(default_factory=set)
     """The records that a read has had to follow to another customer."""
 
@@ -101,7 +103,10 @@ class Past:
         every = [*stored, *self.unsaved]
         for each in sorted(every, key=lambda each: (each.order, each.revision, not each.old.text)):
             is_ours = any(name in self._names for name in each.customers)
-            is_ahead = each.cuts is None and (each.record_id, each.revision) in self.uncounted
+            if each.cuts is None:
+                is_ahead = (each.record_id, each.revision) in self.uncounted
+            else:
+                is_ahead = each.arrival > self.late_until
             if is_ours and not is_ahead and (each.record_id, each.order) not in seen:
                 seen.add((each.record_id, each.order))
                 (replaced if each.cuts is None else late)[each.record_id].append(each)
