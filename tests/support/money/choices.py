@@ -49,7 +49,7 @@ MARKS = Definition("call", False, "sum", "mark")
 def definition(random, licensed):
     event_type = "user" if licensed else random.choice(["call", "call", "call", "call", "user"])
     operation = random.choice(
-        ["sum", "sum", "count", "max", "unique_count", "unique_count", "min", "average", "latest"]
+        ["sum", "sum", "count", "max", *["unique_count"] * 4, "min", "average", "latest"]
     )
     source = "v" if operation == "count" else random.choice(["v", "v", EXPRESSION, THIRDS])
     return Definition(event_type, licensed, operation, source, random.choice([None, "on", "on"]))

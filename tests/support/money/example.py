@@ -12,7 +12,7 @@ from tests.support.money.choices import CREDITS, MARKS, MONTH, PRODUCTS, RECORDS
 from tests.support.money.credit_steps import CreditSteps
 from tests.support.money.world import as_event
 from tests.support.naive.biller import Customer
-from tests.support.naive.subscription import Span, Subscription
+from tests.support.naive.subscription import Span, Subscription, Terms
 from tests.support.naive.times import DAY, HOUR, NEVER, instant, text
 
 STEPS = 58
@@ -25,6 +25,7 @@ WEIGHTS = {
     "pass_time": 10,
     "subscribe": 3,
     "edit": 12,
+    "edit_credits": 4,
     "drop_pending_change": 1,
     "cancel": 2,
     "move_end": 2,
@@ -229,6 +230,25 @@ class Example(CreditSteps):
                 (self.with_both if on_marks else self.with_gaps).add(subscription.id)
         if self.chance(0.5):
             self.read_charges(subscription)
+
+    def edit_credits(self):
+        """An upgrade in mid-period, or a removal, which other edits seldom come by."""
+        if not (subscription := self.pick(running=True)):
+            return
+        with self.at_one_instant() as now:
+            listed = [each for each in subscription.terms_at(now) if each.product != CREDITS]
+            old = next((each for each in subscription.terms_at(now) if each.product == CREDITS), None)
+            if not (old and listed and self.chance(0.4)):
+                count, interval = (old.credit_count + 25, old.interval) if old else (10, MONTH)
+                rates = {None: [{"type": "fee", "amount": 3330}]}
+                listed.append(Terms(CREDITS, None, interval, rates, credit_count=count))
+            fields = {"products": list(map(self.product_fields, listed)), "apply_at": "now"}
+            at = max(now, subscription.starts_at)
+            if old and self.chance(0.3):  # from the period's start, so that a removal does not wait
+                at = max(subscription.period(old.interval, at)[0], subscription.starts_at)
+                fields["apply_at"] = text(at)
+            if self.edit_at(subscription, fields, at, listed):
+                self.check_shown(subscription)
 
     def edit_at(self, subscription, fields, at, listed):
         now, when, edited = self.clock.now(), fields["apply_at"], replace(subscription)
@@ -516,6 +536,12 @@ class Example(CreditSteps):
                 assert abs(Fraction(found["level"][name]) - expected) < TOLERANCE, f"level: {name}"
 
     def read_breakdown(self):
+        """Twice, so that the second read meets what the first has saved."""
+        self.check_breakdown()
+        self.send_batch()
+        self.check_breakdown()
+
+    def check_breakdown(self):
         self.catch_up()
         definition, names = self.biller.definitions["calls"], self.biller.customers["acme"].names
         regions = defaultdict(list)
