@@ -129,7 +129,7 @@ def test_the_prices_it_was_sold_with_are_not_replaced_by_the_catalogue(page, api
     assert (said, pending["rates"][0]["prices"][0]["amount"]) == ("catalogue", 9)
 
 
-def test_a_product_added_beside_a_pending_change_is_said_to_end(page, api):
+def test_a_product_added_beside_a_pending_change_outlasts_it(page, api):
     api.customer()
     usage, fee = api.product(api.aggregator(), tiers((None, 3))), api.product(None, FEE, type="flat_fee")
     subscription = api.subscribe(usage, starts_at=FIRST)
@@ -138,7 +138,11 @@ def test_a_product_added_beside_a_pending_change_is_said_to_end(page, api):
     press(page, "Add product")
     enter(page, Product=fee)
     press(page, "Review…")
-    expect(page.get_by_role("dialog")).to_contain_text("This lasts only until")
+    expect(page.get_by_role("dialog")).to_contain_text("The pending change still applies")
+    press(page, "Save the change")
+    expect(page.get_by_text("The subscription was changed.")).to_be_visible()
+    pending = api.get(f"/v2/subscriptions/{subscription}")["pending_change"]
+    assert sorted(each["id"] for each in pending["products"]) == sorted([usage, fee])
 
 
 def test_renaming_an_aggregator_keeps_what_it_measures(page, api):

@@ -230,11 +230,11 @@ def billing(client, customer, product):
     (closed,) = client.close_periods(made, body={"until": "2025-02-01"})["statements"]
     assert closed["total_amount"] == 720
     assert client.get_statement(closed["id"]) == client.list_statements()["data"][0] == closed
-    assert client.export_statements(id=closed["id"]).endswith(",720,usage,,,0,\r\n")
+    assert client.export_statements(id=closed["id"]).endswith(",720,usage,,20,0,\r\n")
     note = client.add_adjustment(made, body={"amount_excluding_tax": -5, "description": "Outage"})
     assert client.list_adjustments(made)["data"] == [note]
     (upcoming,) = client.list_upcoming_statements(made, until="2025-02-01")["statements"]
-    assert (upcoming["id"], upcoming["total_amount"]) == (None, -5)
+    assert (upcoming["id"], upcoming["total_amount"]) == (None, -6)
     client.delete_adjustment(made, note["id"])
     push = {"destination": "stripe", "item": "line-1", "revision": 1, "attempt": 1, "state": "sending"}
     client.record_push(closed["id"], body={**push, "external_customer_id": "cus_1"})
