@@ -419,11 +419,12 @@ class Example(CreditSteps):
         failures = []
 
         def interfere():
-            if other != self.send_and_deliver and self.stack.store.inner.is_busy:
-                # A half-shown statement cannot be entered yet, and its commit could not end meanwhile.
+            # A half-shown statement cannot be entered yet, and its commit could not end meanwhile.
+            if (is_busy := self.stack.store.inner.is_busy) and other != self.send_and_deliver:
                 return self.stack.hook.after_calls(0, interfere)
             self.note("meanwhile")
-            self.enter_new_statements()
+            if not is_busy:
+                self.enter_new_statements()
             try:
                 other()
             except AssertionError as error:  # the schedule would log it, and go on
