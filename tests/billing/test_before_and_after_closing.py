@@ -173,7 +173,8 @@ def test_the_csv_adds_up_with_one_offs_and_waived_adjustments(api, subscription)
     api.erase("a")
     adjust(api, subscription, -50, "=Outage")
     api.close(subscription, waive_adjustments=True)
-    rows = csv.DictReader(io.StringIO(api.raw("GET", "/v1/statements/export").text))
+    rows = list(csv.DictReader(io.StringIO(api.raw("GET", "/v1/statements/export").text)))
+    assert (rows[-1]["product_id"], rows[-1]["corrects_statement_id"]) == ("", "")
     names = ("type", "product_name", "quantity", "unit_name", "tax_rate", "total_amount", "waived_amount")
     assert [[each[name] for name in names] for each in rows] == [
         ["usage", "API", "10", "calls", "20", "1200", ""],

@@ -62,6 +62,7 @@ def _rows(statement: Statement, customer: Customer | None, zone: str) -> Iterato
                 "customer_name": customer and customer.name,
                 "item": entry.name,
                 "corrects_statement_id": entry.corrects,
+                "product_id": charge.product_id or None,
                 "price_group_id": group and group.id,
                 "price_group_name": group and group.name,
                 "bound": charge.adjustment,
