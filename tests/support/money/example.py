@@ -439,7 +439,7 @@ class Example(CreditSteps):
         self.stack.hook.before = None
         for error in failures:
             raise error
-        self.enter_new_statements(exact=other != self.send_and_deliver)
+        self.enter_new_statements(exact=other != self.send_and_deliver, has_rival=other == self.close_any)
         self.hand_over_time()
 
     def send_and_deliver(self):
@@ -485,7 +485,7 @@ class Example(CreditSteps):
             self.catch_up()
         self.stack.drain("backfill")
 
-    def enter_new_statements(self, exact=True):
+    def enter_new_statements(self, exact=True, has_rival=False):
         known, listed = {each["id"]: each for each in self.books.statements}, self.list_statements()
         assert {each["id"]: each for each in listed if each["id"] in known} == known, "a statement changed"
         subscriptions = {each.id: each for each in self.biller.subscriptions}
@@ -493,9 +493,8 @@ class Example(CreditSteps):
         for subscription, statement in sorted(new, key=lambda each: each[1]["number"]):
             # No minimum is due for time that another has billed, and which of them closed first is not known.
             rivals = {each.id for each, _ in new if each.customer == subscription.customer}
-            self.books.enter(
-                subscription, statement, exact and not (len(rivals) > 1 and self.overlaps(subscription))
-            )
+            is_contested = (has_rival or len(rivals) > 1) and self.overlaps(subscription)
+            self.books.enter(subscription, statement, exact and not is_contested)
         return new
 
     def overlaps(self, subscription):

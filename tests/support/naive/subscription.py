@@ -170,7 +170,8 @@ class Subscription:
         kept = []
         for at in self.pending(now):
             leaving, coming = self._change_at(at)
-            places = {each.aggregator for each in leaving if each.product in overruled} - {None}
+            gone = overruled - {each.product for each in coming}
+            places = {each.aggregator for each in leaving if each.product in gone} - {None}
             coming = [
                 each
                 for each in coming
