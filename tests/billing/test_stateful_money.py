@@ -167,7 +167,7 @@ def todays_definition(subscription, piece, aggregator):
 
 def todays_prices(subscription, piece, aggregator):
     own = [each for each in subscription.items if each.product_id == piece.item.product_id]
-    item = piece.item.model_copy(update={"plan": max(own, key=lambda each: each.since).plan})
+    item = piece.item.model_copy(update={"tariff": max(own, key=lambda each: each.since).tariff})
     return replace(piece, item=item), aggregator
 
 

@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 
 from meterline.billing.prices.formula import NOTHING, WHOLE, Acting, Priced, Use, acting_bound, price, rounded
 from meterline.billing.prices.old_rules import has_old_rules
-from meterline.billing.prices.plans import Plan, PriceGroup, Rate
+from meterline.billing.prices.tariffs import PriceGroup, Rate, Tariff
 from meterline.metering.aggregators import Aggregator
 from meterline.metering.events import Content
 from meterline.metering.meters import Meter, State
@@ -65,7 +65,7 @@ class Bill:
 class Usage:
     """All that a step may go by."""
 
-    plan: Plan
+    tariff: Tariff
     aggregator: Aggregator | None
     stretches: Sequence[Stretch]
     weight: Fraction = WHOLE
@@ -82,19 +82,19 @@ class Usage:
 
 
 def price_each_rate(usage: Usage, lines: list[Line]) -> list[Line]:
-    plan, aggregator, count = usage.plan, usage.aggregator, usage.plan.bounds.min_committed_count
+    tariff, aggregator, count = usage.tariff, usage.aggregator, usage.tariff.bounds.min_committed_count
     weight = usage.weight if usage.is_metered else WHOLE
     committed = None if count is None else Acting("min_committed_count", count, weight)
     if aggregator is None:
-        (rate,) = plan.rates
+        (rate,) = tariff.rates
         priced = price(rate.prices, [Use(WHOLE, committed=committed and committed.limit)], usage.weight)
         return [*lines, Line("rate", priced, WHOLE, rate.price_group)]
     rated, grouped = [], [NOTHING] * len(usage.stretches)
-    for rate, meter, fees in plan.rates_for(aggregator, usage.events):
+    for rate, meter, fees in tariff.rates_for(aggregator, usage.events):
         uses = []
         for index, (share, read) in enumerate(usage.stretches):
             # What the groups leave of a commitment falls to the last rate.
-            owed = committed.limit - grouped[index] if committed and rate is plan.rates[-1] else None
+            owed = committed.limit - grouped[index] if committed and rate is tariff.rates[-1] else None
             uses.append(Use(*_measured(aggregator, meter, fees, read), owed, share))
             grouped[index] += uses[-1].quantity
         weight = usage.weight if usage.goes_by_time(rate) else WHOLE
@@ -108,7 +108,7 @@ def price_each_rate(usage: Usage, lines: list[Line]) -> list[Line]:
 
 def keep_within_bounds(usage: Usage, lines: list[Line]) -> list[Line]:
     """An only rate takes the bound itself. Several keep their amounts, and a line makes up the rest."""
-    bounds, (first, *others) = usage.plan.bounds, usage.plan.rates
+    bounds, (first, *others) = usage.tariff.bounds, usage.tariff.rates
     is_whole = usage.is_metered and (others or not usage.goes_by_time(first))
     weights = usage.weight, WHOLE if is_whole else usage.weight
     if not others:

@@ -31,7 +31,7 @@ from meterline.base.values.fields import (
 )
 from meterline.base.values.properties import Properties
 from meterline.billing.prices.periods import Interval
-from meterline.billing.prices.plans import Plan, PriceGroup, Rate
+from meterline.billing.prices.tariffs import PriceGroup, Rate, Tariff
 from meterline.billing.prices.tiers import Prices, PriceType, Tier
 from meterline.metering.aggregators import Aggregator, AggregatorFields, Slice
 from meterline.metering.meters.filters import Filter
@@ -198,21 +198,23 @@ class Product(ProductFields):
             Offer(
                 some[0].currency,
                 some[0].billing_interval,
-                Plan(rates=tuple(sorted((each.rate for each in some), key=lambda rate: rate.where is None))),
+                Tariff(
+                    rates=tuple(sorted((each.rate for each in some), key=lambda rate: rate.where is None))
+                ),
             )
             for some in together.values()
         ]
 
     @property
     def slices(self) -> list[Slice]:
-        return [each for offer in self.offers for each in offer.plan.slices]
+        return [each for offer in self.offers for each in offer.tariff.slices]
 
 
 @dataclass(frozen=True)
 class Offer:
     currency: str
     interval: Interval
-    plan: Plan
+    tariff: Tariff
 
 
 class ProductsQuery(Paging):

@@ -16,7 +16,7 @@ from meterline.base.http.replies import MAX_REPLY_BYTES, json_text, size_in_repl
 from meterline.base.storage import ConditionFailed, Documents, Key, Store, Stored
 from meterline.base.values import exact_json
 from meterline.base.values.fields import Identifier, MadeId, Model, Timestamp
-from meterline.billing.prices.plans import PriceGroup
+from meterline.billing.prices.tariffs import PriceGroup
 from meterline.metering.events import Event, calculation_id, calculation_owner
 
 _OWNER_END = len("cal_") + len(calculation_owner(""))

@@ -12,7 +12,7 @@ from meterline.base.values.currencies import DEFAULT_CURRENCY
 from meterline.base.values.instants import EARLIEST, LATEST
 from meterline.base.values.numbers import ZERO, as_decimal
 from meterline.billing.prices.periods import Grid, Interval
-from meterline.billing.prices.plans import Plan, Rate
+from meterline.billing.prices.tariffs import Rate, Tariff
 from meterline.billing.prices.tiers import Bounds, Tier
 from meterline.billing.products.schema import Offer, Product
 from meterline.billing.rating.backtest_schema import BacktestRequest, CustomerComparison
@@ -60,7 +60,7 @@ class CustomerBacktest:
             offer
             for offer in self.product.offers
             if request.currency in (None, offer.currency)
-            and (not wanted or any(rate.configuration_id == wanted for rate in offer.plan.rates))
+            and (not wanted or any(rate.configuration_id == wanted for rate in offer.tariff.rates))
         ]
         if wanted and not offers:
             raise Invalid(
@@ -98,13 +98,13 @@ class CustomerBacktest:
         item, grid, today = self._terms(subscription)
         candidate = self._candidate(today)
         candidate.check("")
-        plans = [Plan(rates=(Rate(prices=_FREE),)), candidate, *filter(None, [today])]
+        tariffs = [Tariff(rates=(Rate(prices=_FREE),)), candidate, *filter(None, [today])]
         parts = list(self._parts(grid, subscription.start if subscription else EARLIEST))
-        items = [item.model_copy(update={"plan": plan}) for plan in plans]
+        items = [item.model_copy(update={"tariff": tariff}) for tariff in tariffs]
         pieces = (Piece(each, span, span.end, weight) for each in items for span, weight, _ in parts)
         billables = [Billable(each, self.aggregator, (each.span,)) for each in pieces]
         bills = iter(Rater(self.store, self.workspace, account.names, _totals).bills(billables))
-        signed = [[(sign, next(bills)) for _, _, sign in parts] for _ in plans]
+        signed = [[(sign, next(bills)) for _, _, sign in parts] for _ in tariffs]
         quantity = sum(sign * bill.rates[0].quantity for sign, bill in signed[0]) if self.aggregator else 0
         proposed = sum(sign * bill.amount for sign, bill in signed[1])
         current = sum(sign * bill.amount for sign, bill in signed[2]) if today else 0
@@ -119,23 +119,23 @@ class CustomerBacktest:
             difference=proposed - current,
         )
 
-    def _terms(self, subscription: Subscription | None) -> tuple[SubscriptionItem, Grid, Plan | None]:
+    def _terms(self, subscription: Subscription | None) -> tuple[SubscriptionItem, Grid, Tariff | None]:
         """Without a subscription: the catalogue's price, if it has one, in periods from `start_date`."""
         product, offer = self.product, self.offer
         if subscription:
             (item,) = (
                 each for each in subscription.current(self.store.clock.now()) if each.product_id == product.id
             )
-            return item, subscription.cycle.grid(item.interval), item.plan
+            return item, subscription.cycle.grid(item.interval), item.tariff
         item = SubscriptionItem(
             given=ItemTerms(id=product.id),
             name=product.name,
             type=product.type,
             aggregator_id=product.aggregator_id,
             interval=offer.interval if offer else Interval(),
-            plan=Plan(rates=()),
+            tariff=Tariff(rates=()),
         )
-        return item, Grid(self.request.start_date, "UTC", item.interval), offer.plan if offer else None
+        return item, Grid(self.request.start_date, "UTC", item.interval), offer.tariff if offer else None
 
     def _parts(self, grid: Grid, begins: int) -> Iterator[tuple[Span, Fraction, int]]:
         """What to bill, at which weight, and whether it is added or taken off.
@@ -160,17 +160,17 @@ class CustomerBacktest:
                 return
         raise Invalid("end_date", f"is more than {MAX_PERIODS} billing periods after start_date")
 
-    def _candidate(self, today: Plan | None) -> Plan:
+    def _candidate(self, today: Tariff | None) -> Tariff:
         request, only = self.request, self.request.price_configuration_id
         given = {name: value for name, value in request.bounds if value is not None}
         bounds = (today.bounds if today else Bounds()).model_copy(update=given)
         if not (only and today):
-            return Plan(rates=(Rate(prices=request.prices),), bounds=bounds)
+            return Tariff(rates=(Rate(prices=request.prices),), bounds=bounds)
         changed = {"prices": request.prices}
         rates = (
             each.model_copy(update=changed) if each.configuration_id == only else each for each in today.rates
         )
-        return Plan(rates=tuple(rates), bounds=bounds)
+        return Tariff(rates=tuple(rates), bounds=bounds)
 
 
 def _totals(snapshots: Sequence[Snapshot], wanted: Iterable[tuple[Meter, Span]]) -> Totals:

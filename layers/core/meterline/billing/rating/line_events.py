@@ -30,7 +30,7 @@ def line_events(store: Store, workspace: str, subscription_id: str, query: LineQ
         return listing([], 0, query)
     meters = {
         rate.price_group.id if rate.price_group else None: meter
-        for rate, meter, _ in piece.item.plan.rates_for(aggregator, None)
+        for rate, meter, _ in piece.item.tariff.rates_for(aggregator, None)
     }
     if query.price_group_id not in meters:
         raise NotFound("The subscription has no such price group for this product")

@@ -8,8 +8,8 @@ from meterline.base.values.fields import Model, Timestamp, Total
 from meterline.base.values.instants import iso
 from meterline.base.values.numbers import ZERO, as_decimal
 from meterline.billing.prices.formula import ActedBound, Ratio, TierAmount
-from meterline.billing.prices.plans import PriceGroup
 from meterline.billing.prices.steps import Bill, Bound, Line, PartName
+from meterline.billing.prices.tariffs import PriceGroup
 from meterline.billing.products.repository import PRODUCTS
 from meterline.billing.rating.contracts import Billable, Contract
 

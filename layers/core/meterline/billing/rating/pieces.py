@@ -49,9 +49,9 @@ def _bill(
     stretches_of: Callable[[Sequence[Span]], list[Stretch]],
     events: Sequence[Content] | None = None,
 ) -> Bill:
-    plan, weight = billable.piece.item.plan, sum((each.weight for each in billable.members), NOTHING)
+    tariff, weight = billable.piece.item.tariff, sum((each.weight for each in billable.members), NOTHING)
     bills = [
-        (name, factor, bill_of(Usage(plan, billable.aggregator, stretches_of(spans), weight, events)))
+        (name, factor, bill_of(Usage(tariff, billable.aggregator, stretches_of(spans), weight, events)))
         for name, factor, spans in parts
     ]
     return summed(bills) if billable.pool or parts[0].factor != 1 else bills[0][2]
@@ -71,13 +71,13 @@ def in_their_pools(billables: Sequence[Billable], bills: Sequence[Bill]) -> list
 
 def _meters(billable: Billable, events: Sequence[Content] | None = None) -> list[Meter]:
     assert billable.aggregator
-    return billable.piece.item.plan.meters(billable.aggregator, events)
+    return billable.piece.item.tariff.meters(billable.aggregator, events)
 
 
 def _counting(billable: Billable) -> list[Meter]:
     """Each rate's meter, and then the aggregator's own, which also has the events that no rate takes."""
     assert billable.aggregator
-    rates = billable.piece.item.plan.rates_for(billable.aggregator, None)
+    rates = billable.piece.item.tariff.rates_for(billable.aggregator, None)
     meters = [*(meter for _, meter, _ in rates), billable.aggregator.meter]
     return meters if billable.is_seats else [each.kept for each in meters]
 
@@ -181,12 +181,12 @@ def _stretches(
     ]
     if item.given.calculation_method == "pay_in_full":
         peaks: dict[str, Read] = {}
-        for _, meter, fees in item.plan.rates_for(aggregator, None):
+        for _, meter, fees in item.tariff.rates_for(aggregator, None):
             totals = {read: aggregator.total(read(meter)) for read, _ in steps}
             peaks |= {each.id: max(totals, key=totals.__getitem__) for each in (meter, fees) if each}
         return throughout(lambda meter: peaks[meter.id](meter))
     # Steps with the same levels are priced once.
-    meters = item.plan.meters(aggregator)
+    meters = item.tariff.meters(aggregator)
     first: dict[object, Read] = {}
     lengths: Counter[Read] = Counter()
     for read, length in steps:

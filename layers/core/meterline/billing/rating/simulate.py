@@ -114,7 +114,9 @@ def _from_catalogue(store: Store, workspace: str, event_type: str, content: Cont
         aggregator = aggregators.get(product.aggregator_id or "")
         if aggregator and aggregator.entity == event_type and product.status == "active":
             for offer in product.offers:
-                before = bill_of(Usage(offer.plan, aggregator, throughout(lambda _: EMPTY)))
-                after = bill_of(Usage(offer.plan, aggregator, throughout(lambda each: each.measure(content))))
+                before = bill_of(Usage(offer.tariff, aggregator, throughout(lambda _: EMPTY)))
+                after = bill_of(
+                    Usage(offer.tariff, aggregator, throughout(lambda each: each.measure(content)))
+                )
                 result += differences(before, after, [content], offer.currency, None, product_id=product.id)
     return result

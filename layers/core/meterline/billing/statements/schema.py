@@ -10,8 +10,8 @@ from meterline.base.http.lists import Listing, Paging
 from meterline.base.values.fields import Identifier, Instant, MadeId, Model, Strict, Timestamp, Total
 from meterline.base.values.zones import LocalTime, ZoneName
 from meterline.billing.prices.old_rules import RULES, OldAggregator
-from meterline.billing.prices.plans import PriceGroup
 from meterline.billing.prices.steps import Bound
+from meterline.billing.prices.tariffs import PriceGroup
 from meterline.billing.rating.lines import ChargeLine, LineType
 from meterline.metering.aggregators import Aggregator
 

@@ -21,7 +21,7 @@ class Measures:
 
     def bills_usage(self, item: SubscriptionItem) -> bool:
         return item.aggregator_id in self.metered and any(
-            rate.prices[0].type != "fee" for rate in item.plan.rates
+            rate.prices[0].type != "fee" for rate in item.tariff.rates
         )
 
     def follows(self, new: SubscriptionItem, old: SubscriptionItem) -> bool:

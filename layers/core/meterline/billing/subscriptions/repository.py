@@ -229,7 +229,7 @@ def saved_by(plan: Planned[SubscriptionReply]) -> Subscription:
 
 def _size(subscription: Subscription) -> int:
     """A product's name counts for each of its rates, as every line of a statement repeats it."""
-    repeats = [item.name for item in subscription.items for _ in item.plan.rates[1:]]
+    repeats = [item.name for item in subscription.items for _ in item.tariff.rates[1:]]
     return len(exact_json.dumps([subscription, repeats]).encode())
 
 

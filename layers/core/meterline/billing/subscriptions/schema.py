@@ -13,7 +13,7 @@ from meterline.base.values.instants import parse
 from meterline.base.values.properties import Properties
 from meterline.base.values.zones import GivenTime, LocalTime, ZoneName
 from meterline.billing.prices.periods import Alignment, Interval
-from meterline.billing.prices.plans import Rate
+from meterline.billing.prices.tariffs import Rate
 from meterline.billing.prices.tiers import Bounds, Incomplete, Prices
 
 MAX_PRODUCTS = 12

@@ -173,7 +173,8 @@ class Subscription(Model):
 
 def _shown(items: Iterable[SubscriptionItem]) -> list[ItemReply]:
     return [
-        ItemReply(**dict(item.given), name=item.name, type=item.type, rates=item.plan.rates) for item in items
+        ItemReply(**dict(item.given), name=item.name, type=item.type, rates=item.tariff.rates)
+        for item in items
     ]
 
 

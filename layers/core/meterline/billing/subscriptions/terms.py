@@ -7,7 +7,7 @@ from meterline.base.storage import Put, Store, Stored, Write
 from meterline.base.values.changes import echoes
 from meterline.base.values.currencies import DEFAULT_CURRENCY
 from meterline.billing.prices.periods import Interval
-from meterline.billing.prices.plans import Plan, Rate
+from meterline.billing.prices.tariffs import Rate, Tariff
 from meterline.billing.products.credit_products import using
 from meterline.billing.products.repository import PRODUCTS
 from meterline.billing.products.schema import Offer, Product, check_prices
@@ -60,12 +60,15 @@ class Terms:
             raise Invalid(f"{path}.refresh_prices", "cannot be given with new prices; leave one of them out")
         if fields.prices and not fields.refresh_prices:
             check_prices(fields.prices, aggregator, f"{path}.prices")
-            plan, interval = Plan(rates=(Rate(prices=fields.prices),), bounds=bounds), interval or Interval()
+            tariff, interval = (
+                Tariff(rates=(Rate(prices=fields.prices),), bounds=bounds),
+                interval or Interval(),
+            )
         elif held and keeps_copy and not fields.refresh_prices:
-            plan, interval = Plan(rates=held.plan.rates, bounds=bounds), held.interval
+            tariff, interval = Tariff(rates=held.tariff.rates, bounds=bounds), held.interval
         else:
             offer = _offer(product, currency, interval, path)
-            plan, interval = Plan(rates=offer.plan.rates, bounds=bounds), offer.interval
+            tariff, interval = Tariff(rates=offer.tariff.rates, bounds=bounds), offer.interval
         if held and interval.length == held.interval.length:
             interval = held.interval
         settled = {"payment_interval": interval, "prices": None if fields.refresh_prices else fields.prices}
@@ -79,7 +82,7 @@ class Terms:
             type=product.type,
             aggregator_id=product.aggregator_id,
             interval=interval,
-            plan=plan,
+            tariff=tariff,
         )
         if held and held.has_terms_of(item):
             return held
@@ -87,9 +90,9 @@ class Terms:
             raise Invalid(f"{path}.id", "is archived, so it cannot be sold")
         if fields.calculation_method and not (aggregator and aggregator.type == "licensed"):
             raise Invalid(f"{path}.calculation_method", "applies only to seats; remove it")
-        plan.check(f"{path}.")
+        tariff.check(f"{path}.")
         if aggregator:
-            self._meters.pin(aggregator, product.id, plan.slices)
+            self._meters.pin(aggregator, product.id, tariff.slices)
         self._used.append(self._products[fields.id])
         return item
 
@@ -102,7 +105,7 @@ class Terms:
             self._item(index, currency, by_product.get(each.id)) for index, each in enumerate(self._given)
         ]
         for index, (fields, item) in enumerate(zip(self._given, items, strict=True)):
-            shown = (each.plan.rates for each in (item, *known) if each.product_id == fields.id)
+            shown = (each.tariff.rates for each in (item, *known) if each.product_id == fields.id)
             if fields.rates is not None and not any(echoes(fields.rates, each) for each in shown):
                 cause = "is read-only, and is not what the subscription has now"
                 raise Invalid(f"products.{index}.rates", f"{cause}; give prices or refresh_prices instead")

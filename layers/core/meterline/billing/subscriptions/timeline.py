@@ -11,22 +11,26 @@ from fractions import Fraction
 from functools import cached_property
 from itertools import groupby
 
+from pydantic import ConfigDict, Field
+
 from meterline.base.values.calendar import Span
 from meterline.base.values.fields import Model
 from meterline.base.values.instants import EARLIEST, LATEST
 from meterline.billing.prices.periods import Alignment, Grid, Interval
-from meterline.billing.prices.plans import Plan
 from meterline.billing.prices.steps import Usage, bill_of
+from meterline.billing.prices.tariffs import Tariff
 from meterline.billing.subscriptions.schema import ItemTerms
 
 
 class SubscriptionItem(Model):
+    model_config = ConfigDict(validate_by_name=True)
+
     given: ItemTerms
     name: str
     type: str
     aggregator_id: str | None
     interval: Interval
-    plan: Plan
+    tariff: Tariff = Field(validation_alias="plan", serialization_alias="plan")
     since: int = EARLIEST
     until: int = LATEST
     closed_until: int = EARLIEST
@@ -41,7 +45,7 @@ class SubscriptionItem(Model):
         return Span(self.since, self.until)
 
     def has_terms_of(self, other: "SubscriptionItem") -> bool:
-        return (self.given, self.plan) == (other.given, other.plan)
+        return (self.given, self.tariff) == (other.given, other.tariff)
 
     def upgrades(self, other: "SubscriptionItem") -> bool:
         """Whether both sell credits for the same periods, and this has no fewer and no lower a fee."""
@@ -52,7 +56,7 @@ class SubscriptionItem(Model):
 
     @cached_property
     def _fee(self) -> Fraction:
-        return bill_of(Usage(self.plan, None, ())).rates[0].priced.exact
+        return bill_of(Usage(self.tariff, None, ())).rates[0].priced.exact
 
 
 @dataclass(frozen=True)

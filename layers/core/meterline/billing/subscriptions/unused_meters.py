@@ -21,7 +21,7 @@ Ts = TypeVarTuple("Ts")
 def free_after(store: Store, workspace: str, deleted: Subscription) -> None:
     by_product: dict[str, set[Slice]] = {}
     for item in deleted.items:
-        by_product.setdefault(item.product_id, set()).update(item.plan.slices)
+        by_product.setdefault(item.product_id, set()).update(item.tariff.slices)
     for product_id, slices in by_product.items():
         if slices:
             commit(store, partial(_freeing, store, workspace, product_id, slices))
@@ -63,7 +63,7 @@ def _freeing(
         for stored in SUBSCRIPTIONS.find_many(store, workspace, some).values():
             for item in stored.value.items:
                 if item.product_id == product_id:
-                    unused.difference_update(item.plan.slices)
+                    unused.difference_update(item.tariff.slices)
     if not unused:
         return [], None
     meters.unpin(aggregator.value, product_id, unused)

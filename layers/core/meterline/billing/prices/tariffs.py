@@ -28,7 +28,7 @@ class Rate(Model):
     prices: Prices
 
 
-class Plan(Model):
+class Tariff(Model):
     rates: tuple[Rate, ...]
     """The price groups in order, and then the rate without a filter if there is one."""
     bounds: Bounds = Bounds()
