@@ -6,7 +6,13 @@ from meterline.base.http.lists import Listing, page_of
 from meterline.base.storage import Planned
 from meterline.base.values.changes import Changes
 from meterline.billing.subscriptions.unused_meters import making_room
-from meterline.metering.aggregators import AggregatorFields, AggregatorReply, AggregatorsQuery, repository
+from meterline.metering.aggregators import (
+    AGGREGATOR,
+    AggregatorFields,
+    AggregatorReply,
+    AggregatorsQuery,
+    repository,
+)
 from meterline.metering.aggregators.preview import AggregatorTrial, Measured, measured
 
 handler = Api()
@@ -38,17 +44,17 @@ def list_aggregators(request: Request, query: AggregatorsQuery) -> Listing[Aggre
 @handler.route("GET", "/v1/aggregators/{id}", Scope.READ)
 def get_aggregator(request: Request) -> AggregatorReply:
     """Get an aggregator."""
-    aggregator = repository.get(request.store, request.workspace, request.path())
+    aggregator = repository.get(request.store, request.workspace, request.id_of(AGGREGATOR))
     return repository.shown(request.store, request.workspace, aggregator)
 
 
 @handler.route("PUT", "/v1/aggregators/{id}", Scope.ADMIN)
 def update_aggregator(request: Request, body: Changes[AggregatorFields]) -> Planned[AggregatorReply]:
     """Change the fields that are given. A new filter or operation covers past events too."""
-    return making_room(repository.updating, request.store, request.workspace, request.path(), body)
+    return making_room(repository.updating, request.store, request.workspace, request.id_of(AGGREGATOR), body)
 
 
 @handler.route("DELETE", "/v1/aggregators/{id}", Scope.ADMIN, status=204)
 def delete_aggregator(request: Request) -> Planned[None]:
     """Delete an aggregator that no product uses. Its events stay."""
-    return repository.deleting(request.store, request.workspace, request.path())
+    return repository.deleting(request.store, request.workspace, request.id_of(AGGREGATOR))

@@ -12,6 +12,7 @@ from meterline.base.values.changes import Changes
 from meterline.billing.credits import balances, schema, transactions
 from meterline.billing.credits.customer import Credits
 from meterline.billing.credits.spend import spend
+from meterline.billing.products.schema import PRODUCT
 from meterline.metering.deletions.resends import make_way
 from meterline.metering.events import Status
 from meterline.metering.events.late import send_late
@@ -59,25 +60,25 @@ def list_balances(request: Request, query: schema.BalancesQuery) -> Listing[sche
 @handler.route("GET", _BALANCE, Scope.READ)
 def get_balance(request: Request, query: schema.BalanceQuery) -> schema.BalanceReply:
     """Get a balance and its grants, now or at another instant."""
-    return _on_credits(request, balances.read, request.path("product_id"), query)
+    return _on_credits(request, balances.read, request.id_of(PRODUCT, "product_id"), query)
 
 
 @handler.route("PUT", _BALANCE, Scope.ADMIN)
 def update_balance(request: Request, body: Changes[schema.BalanceChanges]) -> Planned[schema.BalanceReply]:
     """Change the fields that are given."""
-    return _on_credits(request, balances.updating, request.path("product_id"), body)
+    return _on_credits(request, balances.updating, request.id_of(PRODUCT, "product_id"), body)
 
 
 @handler.route("POST", _BALANCE + "/topup", Scope.ADMIN, status=201)
 def top_up(request: Request, body: schema.TopUp) -> Planned[schema.Transaction]:
     """Grant credits."""
-    return _on_credits(request, balances.topping_up, request.path("product_id"), body)
+    return _on_credits(request, balances.topping_up, request.id_of(PRODUCT, "product_id"), body)
 
 
 @handler.route("POST", _BALANCE + "/usage", Scope.ADMIN, status=201)
 def draw_credits(request: Request, body: schema.ManualDraw) -> Planned[schema.Transaction]:
     """Take credits from a balance, whether it covers them or not."""
-    return _on_credits(request, balances.drawing, request.path("product_id"), body)
+    return _on_credits(request, balances.drawing, request.id_of(PRODUCT, "product_id"), body)
 
 
 @handler.route("GET", _BALANCE + "/transactions", Scope.READ)
@@ -85,12 +86,12 @@ def list_credit_transactions(
     request: Request, query: schema.TransactionsQuery
 ) -> Listing[schema.Transaction]:
     """List grants, expiries, manual draws and each day's usage, newest first."""
-    return _on_credits(request, transactions.listed, request.path("product_id"), query)
+    return _on_credits(request, transactions.listed, request.id_of(PRODUCT, "product_id"), query)
 
 
 @handler.route("PATCH", _BALANCE + "/transactions/{transaction_id}", Scope.ADMIN)
 def change_expiry(request: Request, body: schema.Expiry) -> Planned[schema.Transaction]:
     """Change when a grant expires. An instant that has passed voids what was left of it then."""
     return _on_credits(
-        request, balances.expiring, request.path("product_id"), request.path("transaction_id"), body
+        request, balances.expiring, request.id_of(PRODUCT, "product_id"), request.path("transaction_id"), body
     )

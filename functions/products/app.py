@@ -9,6 +9,7 @@ from meterline.base.values.currencies import DECIMALS, CurrencyReply
 from meterline.billing.products import configurations
 from meterline.billing.products import repository as products
 from meterline.billing.products.schema import (
+    PRODUCT,
     Configuration,
     ConfigurationFields,
     ConfigurationsQuery,
@@ -36,33 +37,33 @@ def list_products(request: Request, query: ProductsQuery) -> Listing[Product]:
 @handler.route("GET", "/v1/products/{id}", Scope.READ)
 def get_product(request: Request) -> Product:
     """Get a product."""
-    return products.PRODUCTS.get(request.store, request.workspace, request.path()).value
+    return products.PRODUCTS.get(request.store, request.workspace, request.id_of(PRODUCT)).value
 
 
 @handler.route("PUT", "/v1/products/{id}", Scope.ADMIN)
 def update_product(request: Request, body: Changes[ProductFields]) -> Planned[Product]:
     """Change the fields that are given. Subscriptions keep their prices."""
-    return making_room(products.updating, request.store, request.workspace, request.path(), body)
+    return making_room(products.updating, request.store, request.workspace, request.id_of(PRODUCT), body)
 
 
 @handler.route("PUT", "/v1/products/{id}/archive", Scope.ADMIN)
 def archive_product(request: Request) -> Planned[Product]:
     """Stop selling a product. Subscriptions that have it go on."""
     changes = Changes(ProductFields, {"status": "archived"})
-    return making_room(products.updating, request.store, request.workspace, request.path(), changes)
+    return making_room(products.updating, request.store, request.workspace, request.id_of(PRODUCT), changes)
 
 
 @handler.route("PUT", "/v1/products/{id}/unarchive", Scope.ADMIN)
 def unarchive_product(request: Request) -> Planned[Product]:
     """Sell a product again."""
     changes = Changes(ProductFields, {"status": "active"})
-    return making_room(products.updating, request.store, request.workspace, request.path(), changes)
+    return making_room(products.updating, request.store, request.workspace, request.id_of(PRODUCT), changes)
 
 
 @handler.route("DELETE", "/v1/products/{id}", Scope.ADMIN, status=204)
 def delete_product(request: Request) -> Planned[None]:
     """Delete a product that no subscription bills."""
-    return products.deleting(request.store, request.workspace, request.path())
+    return products.deleting(request.store, request.workspace, request.id_of(PRODUCT))
 
 
 @handler.route("POST", "/v1/price-configurations", Scope.ADMIN, status=201)

@@ -3,7 +3,7 @@
 from meterline.base.auth import Scope
 from meterline.base.http.api import Api, Request
 from meterline.base.http.lists import Listing
-from meterline.metering.aggregators import repository
+from meterline.metering.aggregators import AGGREGATOR, repository
 from meterline.metering.customers.accounts import account_of
 from meterline.metering.usage import reports, schema
 from meterline.metering.usage.event_lists import UsageEvent
@@ -16,12 +16,12 @@ def _names(request: Request) -> tuple[str, ...]:
 
 
 def _for_customer(request: Request, dates: schema.Dates) -> reports.Report:
-    aggregator = repository.get(request.store, request.workspace, request.path("aggregator_id"))
+    aggregator = repository.get(request.store, request.workspace, request.id_of(AGGREGATOR, "aggregator_id"))
     return reports.Report.of(request.store, request.workspace, aggregator, dates, _names(request))
 
 
 def _for_everyone(request: Request, dates: schema.Dates) -> reports.Report:
-    aggregator = repository.get(request.store, request.workspace, request.path())
+    aggregator = repository.get(request.store, request.workspace, request.id_of(AGGREGATOR))
     return reports.Report.of(request.store, request.workspace, aggregator, dates, None)
 
 
@@ -59,7 +59,7 @@ def list_customer_events(request: Request, query: schema.PagedDates) -> Listing[
 @handler.route("GET", "/v1/aggregators/{id}/usage", Scope.READ)
 def get_aggregator_usage(request: Request) -> schema.AggregatorUsage:
     """An aggregator's labels and thresholds."""
-    return reports.describe(repository.get(request.store, request.workspace, request.path()))
+    return reports.describe(repository.get(request.store, request.workspace, request.id_of(AGGREGATOR)))
 
 
 @handler.route("GET", "/v1/aggregators/{id}/usage/timeseries", Scope.READ)

@@ -93,7 +93,7 @@ def _chosen(remote: Remote, product: str | None, held: list[str]) -> str:
             raise Invalid("--product", f"is needed, as the customer has {len(held)} balances")
         return held[0]
     products = (each for each in remote.each("/v1/products", status="all") if each["type"] == "credit")
-    found = [str(each["id"]) for each in products if product in (each["id"], each["name"])]
+    found = [str(each["id"]) for each in products if product in (each["id"], each.get("code"), each["name"])]
     if len(found) > 1:
         raise Invalid("--product", f"is the name of {len(found)} products; give an id")
     if not found:

@@ -7,7 +7,7 @@ again if they conflict. The OpenAPI file is generated from the same annotations.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 from urllib.parse import unquote
 
@@ -21,9 +21,10 @@ from meterline.base.http.body import read_json
 from meterline.base.http.idempotency import once
 from meterline.base.http.replies import Reply, error_reply, json_reply, json_text
 from meterline.base.runtime import Runtime, runtime_of
-from meterline.base.storage import Planned, Store, commit
+from meterline.base.storage import Planned, Store, codes, commit
 from meterline.base.telemetry import log_failure
 from meterline.base.values import exact_json
+from meterline.base.values.codes import IdOf
 from meterline.base.values.fields import as_invalid, identifier
 from meterline.base.values.ids import fingerprint
 
@@ -54,6 +55,10 @@ class Request:
             return identifier(unquote(self.parameters[name]))
         except Refused as error:
             raise Invalid(name, str(error)) from None
+
+    def id_of(self, prefix: str, name: str = "id") -> str:
+        """For a part of the path that may be a code."""
+        return codes.id_of(self.store, self.workspace, prefix, self.path(name))
 
 
 @dataclass(frozen=True)
@@ -104,7 +109,7 @@ class Route:
         if not caller.may(self.scope):
             raise Forbidden(f"This key lacks the '{self.scope}' scope; use a key that has it")
         request = Request(runtime_of(context), caller, parameters)
-        call = partial(self.function, **self._arguments(event))
+        call = partial(self.function, **self._arguments(event, request))
         headers = {name.lower(): value for name, value in (event.get("headers") or {}).items()}
         if self.idempotent and (key := headers.get("idempotency-key")):
             return self._once(request, event, key, call)
@@ -130,18 +135,18 @@ class Route:
         status, text = once(request.store, request.workspace, key, scope, asked, plan)
         return json_reply(status, text) if text else Response(status, body="")
 
-    def _arguments(self, event: Mapping[str, Any]) -> dict[str, Any]:
-        arguments = {}
+    def _arguments(self, event: Mapping[str, Any], request: Request) -> dict[str, Any]:
+        arguments, id_of = {}, cache(partial(codes.id_of, request.store, request.workspace))
         for name, adapter in self._inputs.items():
             try:
-                arguments[name] = _query(adapter, event) if name == "query" else self._body(adapter, event)
+                arguments[name] = (_query if name == "query" else self._body)(adapter, event, id_of)
             except ValidationError as error:
                 raise as_invalid(error, name) from None
         return arguments
 
-    def _body(self, adapter: TypeAdapter[Any], event: Mapping[str, Any]) -> Any:
+    def _body(self, adapter: TypeAdapter[Any], event: Mapping[str, Any], id_of: IdOf) -> Any:
         absent = self.body_is_optional and not event.get("body")
-        return adapter.validate_python(None if absent else read_json(event))
+        return adapter.validate_python(None if absent else read_json(event), context=id_of)
 
     def _reply(self, result: object) -> Reply:
         if isinstance(result, Response):
@@ -185,7 +190,7 @@ class Api:
         return self._resolver.resolve({**event, "path": _literal(event["resource"])}, context)
 
 
-def _query(adapter: TypeAdapter[Any], event: Mapping[str, Any]) -> Any:
+def _query(adapter: TypeAdapter[Any], event: Mapping[str, Any], id_of: IdOf) -> Any:
     """Some clients write an unset parameter as `null`. Where that cannot be its value, it is left out."""
     given = dict(event.get("queryStringParameters") or {})
     for name, values in (event.get("multiValueQueryStringParameters") or {}).items():
@@ -193,11 +198,12 @@ def _query(adapter: TypeAdapter[Any], event: Mapping[str, Any]) -> Any:
             given[name] = ",".join(values)
     given = {name: value for name, value in given.items() if value or "__" in name}
     try:
-        return adapter.validate_python(given)
+        return adapter.validate_python(given, context=id_of)
     except ValidationError as error:
         refused = {each["loc"][0] for each in error.errors() if each["loc"]}
     return adapter.validate_python(
-        {name: value for name, value in given.items() if value != "null" or name not in refused}
+        {name: value for name, value in given.items() if value != "null" or name not in refused},
+        context=id_of,
     )
 
 

@@ -7,9 +7,10 @@ import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from enum import Enum
+from functools import partial
 from typing import Any, ClassVar, Self
 
-from pydantic import model_validator
+from pydantic import ValidationInfo, model_validator
 from pydantic.json_schema import SkipJsonSchema
 
 from meterline.base.errors import Invalid, Refused
@@ -80,6 +81,8 @@ class Filters(Model):
     filterable: ClassVar[Mapping[str, Kind]] = {}
     searched: ClassVar[tuple[str, ...]] = ()
     """The fields in which `search` looks."""
+    coded: ClassVar[Mapping[str, str]] = {}
+    """The fields that a code may be given for, each with the prefix of its ids."""
     other_names: ClassVar[Mapping[str, str]] = {}
     """For the model's own parameters. `__equals` is one for each of them."""
 
@@ -111,6 +114,14 @@ class Filters(Model):
                 given[name] = value
         unknown = (name for name, value in given.items() if name not in cls.model_fields and value != "null")
         return {**given, "conditions": tuple(conditions), "unknown": tuple(unknown)}
+
+    @model_validator(mode="after")
+    def _read_codes(self, info: ValidationInfo) -> Self:
+        filters = self
+        if id_of := info.context:
+            for field, prefix in self.coded.items():
+                filters = filters.with_ids(field, partial(id_of, prefix))
+        return filters
 
     def has_status(self, status: str, by_default: str) -> bool:
         """For a model with a `status`. Its default holds only while nothing else says which."""

@@ -3,10 +3,11 @@
 from decimal import Context, Decimal
 from typing import Any, Generic, TypeVar, get_args
 
-from pydantic import BaseModel, GetCoreSchemaHandler, ValidationError
+from pydantic import BaseModel, GetCoreSchemaHandler, ValidationError, ValidationInfo
 from pydantic_core import core_schema
 
 from meterline.base.errors import Refused
+from meterline.base.values.codes import IdOf
 from meterline.base.values.fields import as_invalid
 
 M = TypeVar("M", bound=BaseModel)
@@ -32,19 +33,23 @@ def _loosely(value: object) -> object:
 class Changes(Generic[M]):
     """Some of a model's fields. They are checked together with the ones that stay."""
 
-    def __init__(self, model: type[M], given: dict[str, Any]) -> None:
+    def __init__(self, model: type[M], given: dict[str, Any], id_of: IdOf | None = None) -> None:
         self.model = model
         self.given = given
+        self._id_of = id_of
+
+    def giving(self, given: dict[str, Any]) -> "Changes[M]":
+        return Changes(self.model, given, self._id_of)
 
     def without_null(self, *names: str) -> "Changes[M]":
         """For fields in which null is to change nothing."""
         given = {name: value for name, value in self.given.items() if value is not None or name not in names}
-        return Changes(self.model, given)
+        return self.giving(given)
 
     def onto(self, current: BaseModel) -> M:
         kept = current.model_dump(by_alias=True, include=set(self.model.model_fields))
         try:
-            return self.model.model_validate({**kept, **self.given})
+            return self.model.model_validate({**kept, **self.given}, context=self._id_of)
         except ValidationError as error:
             raise as_invalid(error) from None
 
@@ -52,11 +57,11 @@ class Changes(Generic[M]):
     def __get_pydantic_core_schema__(cls, source: Any, _: GetCoreSchemaHandler) -> core_schema.CoreSchema:
         (model,) = get_args(source)
 
-        def read(value: object) -> "Changes[M]":
+        def read(value: object, info: ValidationInfo) -> "Changes[M]":
             if not isinstance(value, dict):
                 raise Refused("must be a JSON object")
-            return cls(model, value)
+            return cls(model, value, info.context)
 
-        return core_schema.no_info_plain_validator_function(
+        return core_schema.with_info_plain_validator_function(
             read, json_schema_input_schema=core_schema.dict_schema()
         )

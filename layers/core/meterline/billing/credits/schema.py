@@ -23,6 +23,7 @@ from meterline.base.values.numbers import ZERO
 from meterline.base.values.zones import LocalTime
 from meterline.billing.credits.burn_down import DEFAULT_PRIORITY, Grant
 from meterline.billing.credits.standing import Standing
+from meterline.billing.products.schema import PRODUCT, ProductId
 from meterline.metering.customers.repository import Customer
 from meterline.metering.events import Status
 
@@ -65,7 +66,7 @@ class _Settings(Strict):
 
 
 class Opening(_Settings):
-    product_id: Identifier
+    product_id: ProductId
     current_balance: NotNegative = ZERO
     """A first grant, from `starts_at`."""
 
@@ -112,6 +113,7 @@ class BalancesQuery(BalanceQuery, Paging):
         "created_at": Kind.TIME,
         "updated_at": Kind.TIME,
     }
+    coded = {"product_id": PRODUCT}
 
 
 class TransactionsQuery(Paging):

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from meterline.base.errors import Conflict, Invalid, quoted
 from meterline.base.http.lists import Listing, page_of
 from meterline.base.storage import Documents, Planned, Store, Stored, Write, put
+from meterline.base.storage.codes import recoding
 from meterline.base.values.changes import Changes
 from meterline.base.values.currencies import DECIMALS
 from meterline.base.values.ids import new_id
@@ -13,6 +14,7 @@ from meterline.base.values.instants import iso
 from meterline.billing.products import credit_products
 from meterline.billing.products.schema import (
     MAX_CONFIGURATIONS,
+    PRODUCT,
     Configuration,
     ConfigurationFields,
     Product,
@@ -22,7 +24,7 @@ from meterline.billing.products.schema import (
 )
 from meterline.billing.products.subscribers import subscribers
 from meterline.metering.aggregators import Aggregator
-from meterline.metering.aggregators.repository import AGGREGATORS, completed
+from meterline.metering.aggregators.repository import AGGREGATORS, adding, completed
 from meterline.metering.aggregators.uses import MeterChanges
 
 PRODUCTS = Documents("product", Product, often_read=True)
@@ -56,8 +58,9 @@ def deleting(store: Store, workspace: str, product_id: str) -> Planned[None]:
     )
     meters = MeterChanges(store, workspace)
     leaving = credit_products.deleting if stored.value.type == "credit" else _leaving
+    coding = recoding(store, workspace, product_id, stored.value.code, None)
     return Planned(
-        [stored.delete(), *leaving(store, workspace, stored.value, meters), *meters.writes()], None
+        [stored.delete(), *coding, *leaving(store, workspace, stored.value, meters), *meters.writes()], None
     )
 
 
@@ -66,7 +69,7 @@ def saving(
 ) -> Planned[Product]:
     now, old, meters = store.clock.now(), stored.value if stored else None, MeterChanges(store, workspace)
     aggregator, writes = _aggregator(store, workspace, fields)
-    product_id = old.id if old else new_id("itm", now)
+    product_id = old.id if old else new_id(PRODUCT, now)
     known = old.price_configurations if old else ()
     product = Product.model_validate(
         {
@@ -91,28 +94,29 @@ def saving(
             writes += _leaving(store, workspace, old, meters)
     if aggregator:
         meters.sell(aggregator, product.id, product.slices)
+    writes += recoding(store, workspace, product.id, old.code if old else None, product.code)
     saved = put(PRODUCTS.key(workspace, product.id), product, stored.version if stored else None)
     return Planned([saved, *writes, *meters.writes()], product)
 
 
 def _aggregator(store: Store, workspace: str, fields: ProductFields) -> tuple[Aggregator | None, list[Write]]:
-    write: Write
+    writes: list[Write]
     if inline := fields.aggregator:
         if fields.type == "seat" and "type" not in inline.model_fields_set:
             inline = inline.model_copy(update={"type": "licensed"})
         aggregator = completed(
             inline.model_copy(update={"name": inline.name or fields.name}), None, store.clock.now()
         )
-        write = put(AGGREGATORS.key(workspace, aggregator.id), aggregator)
+        writes = adding(store, workspace, aggregator)
     elif fields.aggregator_id:
         if not (stored := AGGREGATORS.find(store, workspace, fields.aggregator_id)):
             raise Invalid("aggregator_id", f"there is no aggregator {quoted(fields.aggregator_id)}")
-        aggregator, write = stored.value, stored.unchanged()
+        aggregator, writes = stored.value, [stored.unchanged()]
     else:
         return None, []
     if fields.type == "seat" and aggregator.type != "licensed":
         raise Invalid("aggregator_id", "a seat product needs an aggregator of the type licensed")
-    return aggregator, [write]
+    return aggregator, writes
 
 
 def _configurations(

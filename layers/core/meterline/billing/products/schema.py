@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     Field,
@@ -17,10 +17,12 @@ from meterline.base.errors import Invalid, Refused
 from meterline.base.http.filters import STAMPED, Kind
 from meterline.base.http.lists import Paging
 from meterline.base.storage.documents import STORING
+from meterline.base.values.codes import Code, or_code
 from meterline.base.values.currencies import Currency
 from meterline.base.values.fields import (
     Identifier,
     Label,
+    MadeId,
     Model,
     NotNegative,
     Paragraph,
@@ -33,12 +35,16 @@ from meterline.base.values.properties import Properties
 from meterline.billing.prices.periods import Interval
 from meterline.billing.prices.tariffs import PriceGroup, Rate, Tariff
 from meterline.billing.prices.tiers import Prices, PriceType, Tier
-from meterline.metering.aggregators import Aggregator, AggregatorFields, Slice
+from meterline.metering.aggregators import AGGREGATOR, Aggregator, AggregatorFields, AggregatorId, Slice
 from meterline.metering.meters.filters import Filter
 
 MAX_CONFIGURATIONS = 50
 MAX_CREDIT_AGGREGATORS = 10
+PRODUCT = "itm"
+"""The prefix of their ids."""
 
+ProductId = Annotated[Identifier, or_code(PRODUCT)]
+ProductIdInQuery = Annotated[MadeId, or_code(PRODUCT)]
 ProductType = Literal["dynamic", "seat", "flat_fee", "credit"]
 
 
@@ -54,7 +60,7 @@ class ConfigurationFields(Strict):
 
     id: Identifier | None = None
     """In an update of a product, keeps that configuration's ids."""
-    product_id: Identifier | None = None
+    product_id: ProductId | None = None
     currency: Currency
     billing_interval: Interval = Interval()
     type: PriceType | None = None
@@ -117,7 +123,7 @@ class Configuration(ConfigurationFields):
 
 
 class CreditAggregator(Strict):
-    aggregator_id: Identifier
+    aggregator_id: AggregatorId
     weight: Positive = Decimal(1)
     """The credits that each unit draws."""
 
@@ -140,12 +146,13 @@ class ProductFields(Strict):
     )
     only = {"is_connected_seat_item": True}
 
+    code: Code | None = Field(None, exclude_if=is_unset)
     name: Label
     description: Paragraph | None = None
     unit_name: Label | None = None
     type: ProductType
     status: Literal["active", "archived"] = "active"
-    aggregator_id: Identifier | None = None
+    aggregator_id: AggregatorId | None = None
     aggregator: AggregatorFields | None = Field(None, exclude=True)
     price_configurations: tuple[ConfigurationFields, ...] = Field((), max_length=MAX_CONFIGURATIONS)
     credit_aggregators: tuple[CreditAggregator, ...] = Field(
@@ -220,10 +227,11 @@ class Offer:
 class ProductsQuery(Paging):
     filterable = {
         **STAMPED,
-        **dict.fromkeys(("name", "description"), Kind.NAME),
+        **dict.fromkeys(("code", "name", "description"), Kind.NAME),
         **dict.fromkeys(("type", "status", "aggregator_id"), Kind.WORD),
     }
-    searched = ("id", "name", "description")
+    searched = ("id", "code", "name", "description")
+    coded = {"id": PRODUCT, "aggregator_id": AGGREGATOR}
 
     status: Literal["active", "archived", "all", "any"] | None = None
     """By default the active ones."""
@@ -234,6 +242,7 @@ class ConfigurationsQuery(Paging):
         **dict.fromkeys(("id", "product_id", "currency", "type", "status"), Kind.WORD),
         "name": Kind.NAME,
     }
+    coded = {"product_id": PRODUCT}
 
     status: Literal["active", "archived", "all", "any"] | None = None
     """By default the active ones."""

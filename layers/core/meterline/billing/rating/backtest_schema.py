@@ -9,6 +9,7 @@ from meterline.base.errors import Refused
 from meterline.base.values.currencies import Currency
 from meterline.base.values.fields import Identifier, Instant, Model, Total
 from meterline.billing.prices.tiers import Bounds, Prices
+from meterline.billing.products.schema import ProductId
 
 
 class Totals(Model):
@@ -33,7 +34,7 @@ def _position(text: object) -> Position:
 
 
 class BacktestRequest(Bounds):
-    product_id: Identifier
+    product_id: ProductId
     prices: Prices
     start_date: Instant
     end_date: Instant

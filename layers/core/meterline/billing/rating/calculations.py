@@ -17,6 +17,7 @@ from meterline.base.storage import ConditionFailed, Documents, Key, Store, Store
 from meterline.base.values import exact_json
 from meterline.base.values.fields import Identifier, MadeId, Model, Timestamp
 from meterline.billing.prices.tariffs import PriceGroup
+from meterline.billing.products.schema import ProductIdInQuery
 from meterline.metering.events import Event, calculation_id, calculation_owner
 
 _OWNER_END = len("cal_") + len(calculation_owner(""))
@@ -47,7 +48,7 @@ class Quote(Model):
 
 
 class QuoteQuery(Model):
-    product_id: MadeId | None = None
+    product_id: ProductIdInQuery | None = None
     subscription_id: MadeId | None = None
     include_tax: bool = False
 

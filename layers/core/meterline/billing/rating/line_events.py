@@ -5,6 +5,7 @@ from meterline.base.http.lists import Listing, Paging, listing
 from meterline.base.storage import Store
 from meterline.base.values.calendar import ALL_TIME
 from meterline.base.values.fields import Instant, MadeId
+from meterline.billing.products.schema import ProductIdInQuery
 from meterline.billing.rating.contracts import Contract, Share
 from meterline.billing.subscriptions.stored import SUBSCRIPTIONS
 from meterline.metering.customers.repository import CUSTOMERS
@@ -13,7 +14,7 @@ from meterline.metering.usage.selection import Selection
 
 
 class LineQuery(Paging):
-    product_id: MadeId
+    product_id: ProductIdInQuery
     period_start: Instant
     price_group_id: MadeId | None = None
     """The id of the line's `price_group`, if it has one."""

@@ -15,6 +15,7 @@ from meterline.base.values.zones import GivenTime, LocalTime, ZoneName
 from meterline.billing.prices.periods import Alignment, Interval
 from meterline.billing.prices.tariffs import Rate
 from meterline.billing.prices.tiers import Bounds, Incomplete, Prices
+from meterline.billing.products.schema import ProductId
 
 MAX_PRODUCTS = 12
 """So that a subscription and all that it touches fit one transaction."""
@@ -28,7 +29,7 @@ Echo = Annotated[Any, Field(json_schema_extra={"readOnly": True})]
 
 
 class ItemTerms(Bounds):
-    id: Identifier
+    id: ProductId
     payment_interval: Interval | None = None
     prices: Prices | None = None
     calculation_method: Incomplete | None = None

@@ -3,7 +3,7 @@
 from decimal import Decimal
 from fractions import Fraction
 from functools import cached_property, lru_cache
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -12,6 +12,7 @@ from meterline.base.http.filters import STAMPED, Kind
 from meterline.base.http.lists import Paging
 from meterline.base.values import exact_json
 from meterline.base.values.calendar import ALL_TIME, Span, Unit, calendar_period
+from meterline.base.values.codes import Code, or_code
 from meterline.base.values.fields import (
     Identifier,
     Label,
@@ -31,6 +32,10 @@ from meterline.metering.meters.filters import COMPARISONS, Filter, Where
 from meterline.metering.meters.groups import MAX_VALUES
 
 MAX_THRESHOLDS = 20
+AGGREGATOR = "agg"
+"""The prefix of their ids."""
+
+AggregatorId = Annotated[Identifier, or_code(AGGREGATOR)]
 
 
 class Threshold(Strict):
@@ -59,6 +64,7 @@ class AggregatorFields(Strict):
 
     ignored = frozenset({"id", "created_at", "updated_at", "status"})
 
+    code: Code | None = Field(None, exclude_if=is_unset)
     name: Label | None = None
     description: Paragraph | None = None
     unit_name: Label | None = None
@@ -162,12 +168,14 @@ def _meter(
 class AggregatorsQuery(Paging):
     filterable = {
         **STAMPED,
-        **dict.fromkeys(("name", "description", "entity", "property"), Kind.NAME),
+        **dict.fromkeys(("code", "name", "description", "entity", "property"), Kind.NAME),
         **dict.fromkeys(("type", "operation"), Kind.WORD),
     }
-    searched = ("id", "name", "description", "entity")
+    searched = ("id", "code", "name", "description", "entity")
+    coded = {"id": AGGREGATOR}
 
 
 class AggregatorReply(Aggregator):
+    code: Code | None = None
     expression: Expression | None = None
     status: Literal["building", "ready"]

@@ -3,12 +3,19 @@
 from collections.abc import Iterable
 
 from meterline.base.errors import Conflict
-from meterline.base.storage import Documents, Planned, Store, put
+from meterline.base.storage import Documents, Planned, Store, Write, put
+from meterline.base.storage.codes import recoding
 from meterline.base.values.changes import Changes
 from meterline.base.values.ids import new_id
 from meterline.base.values.instants import iso
 from meterline.base.webhooks.outbox import message, posting
-from meterline.metering.aggregators import Aggregator, AggregatorFields, AggregatorReply, Threshold
+from meterline.metering.aggregators import (
+    AGGREGATOR,
+    Aggregator,
+    AggregatorFields,
+    AggregatorReply,
+    Threshold,
+)
 from meterline.metering.aggregators.uses import MeterChanges
 from meterline.metering.meters.registry import Registry
 
@@ -30,10 +37,12 @@ def shown(store: Store, workspace: str, aggregator: Aggregator) -> AggregatorRep
 def creating(store: Store, workspace: str, fields: AggregatorFields) -> Planned[AggregatorReply]:
     aggregator, meters = completed(fields, None, store.clock.now()), MeterChanges(store, workspace)
     building = meters.measure(aggregator)
-    return Planned(
-        [put(AGGREGATORS.key(workspace, aggregator.id), aggregator), *meters.writes()],
-        _reply(aggregator, building),
-    )
+    return Planned([*adding(store, workspace, aggregator), *meters.writes()], _reply(aggregator, building))
+
+
+def adding(store: Store, workspace: str, aggregator: Aggregator) -> list[Write]:
+    coding = recoding(store, workspace, aggregator.id, None, aggregator.code)
+    return [put(AGGREGATORS.key(workspace, aggregator.id), aggregator), *coding]
 
 
 def updating(
@@ -52,7 +61,8 @@ def updating(
         meters.release(old)
     reply, now = _reply(new, meters.measure(new)), store.clock.now()
     news = posting(workspace, [message("aggregator.updated", now, data=reply.model_dump())], now)
-    return Planned([stored.replace(new), *meters.writes(), *news], reply)
+    coding = recoding(store, workspace, new.id, old.code, new.code)
+    return Planned([stored.replace(new), *coding, *meters.writes(), *news], reply)
 
 
 def _one_source(changes: Changes[AggregatorFields]) -> Changes[AggregatorFields]:
@@ -60,7 +70,7 @@ def _one_source(changes: Changes[AggregatorFields]) -> Changes[AggregatorFields]
     given = changes.given
     gives = given.get("property") or given.get("expression") or given.get("operation") == "count"
     unset = {"expression": None, **({"property": None} if given.get("expression") else {})} if gives else {}
-    return Changes(changes.model, unset | given)
+    return changes.giving(unset | given)
 
 
 def deleting(store: Store, workspace: str, aggregator_id: str) -> Planned[None]:
@@ -68,14 +78,15 @@ def deleting(store: Store, workspace: str, aggregator_id: str) -> Planned[None]:
     if products := meters.uses(aggregator_id).products:
         raise Conflict(f"The product {min(products)} uses this aggregator; delete that first")
     meters.release(stored.value)
-    return Planned([stored.delete(), *meters.writes()], None)
+    coding = recoding(store, workspace, aggregator_id, stored.value.code, None)
+    return Planned([stored.delete(), *coding, *meters.writes()], None)
 
 
 def completed(fields: AggregatorFields, old: Aggregator | None, now: int) -> Aggregator:
     thresholds = _with_ids(fields.thresholds, old.thresholds if old else (), now)
     return Aggregator(
         **{**dict(fields), "thresholds": thresholds},
-        id=old.id if old else new_id("agg", now),
+        id=old.id if old else new_id(AGGREGATOR, now),
         created_at=old.created_at if old else iso(now),
         updated_at=iso(now),
     )
