@@ -456,6 +456,28 @@ Resources:
         ArchivePrice: {Type: Api, Properties: {RestApiId: !Ref Api, Method: put, Path: "/v1/price-configurations/{id}/archive"}}
         UnarchivePrice: {Type: Api, Properties: {RestApiId: !Ref Api, Method: put, Path: "/v1/price-configurations/{id}/unarchive"}}
 
+  PlansFunction:
+    Type: AWS::Serverless::Function
+    DependsOn: BackfillFunction # that of an older release does not know a migration's job
+    Properties:
+      CodeUri: functions/plans
+      Policies:
+        - Statement:
+            - Effect: Allow
+              Resource: !GetAtt ControlTable.Arn
+              Action: [dynamodb:GetItem, dynamodb:BatchGetItem, dynamodb:Query, dynamodb:PutItem, dynamodb:DeleteItem, dynamodb:ConditionCheckItem]
+      Events:
+        Create: {Type: Api, Properties: {RestApiId: !Ref Api, Method: post, Path: /v1/plans}}
+        List: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: /v1/plans}}
+        Get: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: "/v1/plans/{id}"}}
+        Update: {Type: Api, Properties: {RestApiId: !Ref Api, Method: put, Path: "/v1/plans/{id}"}}
+        Delete: {Type: Api, Properties: {RestApiId: !Ref Api, Method: delete, Path: "/v1/plans/{id}"}}
+        Archive: {Type: Api, Properties: {RestApiId: !Ref Api, Method: put, Path: "/v1/plans/{id}/archive"}}
+        Unarchive: {Type: Api, Properties: {RestApiId: !Ref Api, Method: put, Path: "/v1/plans/{id}/unarchive"}}
+        Migrate: {Type: Api, Properties: {RestApiId: !Ref Api, Method: post, Path: "/v1/plans/{id}/migrations"}}
+        Migrations: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: "/v1/plans/{id}/migrations"}}
+        Migration: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: "/v1/plans/{id}/migrations/{migration_id}"}}
+
   SubscriptionsFunction:
     Type: AWS::Serverless::Function
     Properties:

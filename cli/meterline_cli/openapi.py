@@ -43,6 +43,7 @@ _NOUNS = {
     "aggregators": "Aggregators",
     "customers": "Customers",
     "products": "Products",
+    "plans": "Plans",
     "webhooks": "Webhooks",
 }
 """A route's tag is that of the first of these which its path holds."""

@@ -1,4 +1,4 @@
-"""Builds new meters over past events, and runs deletions. A job written to the Control table wakes it."""
+"""Builds new meters over past events, and runs deletions and migrations. Saving a job wakes it."""
 
 from functools import partial
 from typing import Any
@@ -7,6 +7,8 @@ from aws_lambda_powertools.utilities.typing import LambdaContext
 
 from meterline.base.jobs.runner import run_jobs
 from meterline.base.runtime import runtime_of
+from meterline.billing.migrations import work as migrations
+from meterline.billing.migrations.repository import MIGRATION_JOBS
 from meterline.billing.rating.counting import review_thresholds
 from meterline.billing.rating.erasing import erase_calculations
 from meterline.metering.deletions import DELETION_JOBS, work
@@ -21,5 +23,6 @@ def handler(event: dict[str, Any], context: LambdaContext) -> dict[str, Any]:
         [
             (BUILDS, partial(backfill.shift, after_build=review_thresholds)),
             (DELETION_JOBS, partial(work.shift, erase_copies=erase_calculations)),
+            (MIGRATION_JOBS, migrations.shift),
         ],
     )

@@ -8,9 +8,10 @@ from meterline.audit.stalls import check_stalls
 from meterline.base.jobs.turns import take_turns
 from meterline.base.runtime import runtime_of
 from meterline.billing.credits import schedule as credits_schedule
+from meterline.billing.migrations.repository import MIGRATION_JOBS
 from meterline.billing.statements import schedule
 from meterline.metering.aggregators.renewal import renew_once
-from meterline.metering.deletions import wakeups
+from meterline.metering.deletions import DELETION_JOBS
 from meterline.metering.rollup import upgrade
 from meterline.metering.rollup.watch import check_stream
 
@@ -22,7 +23,8 @@ def handler(event: dict[str, Any], context: LambdaContext) -> None:
     may_close = check_stream(store, runtime.deployed)
     if runtime.deployed:  # only there can a trigger stop on its own
         check_stalls(store)
-    wakeups.wake_all(store)
+    DELETION_JOBS.wake_all(store)
+    MIGRATION_JOBS.wake_all(store)
     renew_once(store, switch)
     balances = credits_schedule.tasks(store)
     if may_close:

@@ -6,6 +6,7 @@ from meterline.base.http.lists import Listing
 from meterline.base.storage import Planned
 from meterline.base.values.changes import Changes
 from meterline.base.values.currencies import DECIMALS, CurrencyReply
+from meterline.billing.plans.repository import refuse_if_in_a_plan
 from meterline.billing.products import configurations
 from meterline.billing.products import repository as products
 from meterline.billing.products.schema import (
@@ -62,8 +63,11 @@ def unarchive_product(request: Request) -> Planned[Product]:
 
 @handler.route("DELETE", "/v1/products/{id}", Scope.ADMIN, status=204)
 def delete_product(request: Request) -> Planned[None]:
-    """Delete a product that no subscription bills."""
-    return products.deleting(request.store, request.workspace, request.id_of(PRODUCT))
+    """Delete a product that no subscription bills, and no plan has."""
+    product_id = request.id_of(PRODUCT)
+    plan = products.deleting(request.store, request.workspace, product_id)
+    refuse_if_in_a_plan(request.store, request.workspace, product_id)
+    return plan
 
 
 @handler.route("POST", "/v1/price-configurations", Scope.ADMIN, status=201)

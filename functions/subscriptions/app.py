@@ -9,6 +9,7 @@ from meterline.base.http.lists import Listing, Paging
 from meterline.base.storage import Planned, commit
 from meterline.base.values.changes import Changes
 from meterline.billing.credits.subscriptions import keep_allowances, within_limits
+from meterline.billing.plans import subscribing
 from meterline.billing.rating.claims import passing_to_names
 from meterline.billing.subscriptions import one_offs
 from meterline.billing.subscriptions import repository as subscriptions
@@ -29,9 +30,9 @@ handler = Api()
 
 @handler.route("POST", "/v2/subscriptions", Scope.ADMIN, status=201)
 def create_subscription(request: Request, body: SubscriptionFields) -> Planned[SubscriptionReply]:
-    """Subscribe a customer to products, at the prices given or else the catalogue's."""
+    """Subscribe a customer to a plan, or to products at the prices given or else the catalogue's."""
     store, workspace = request.store, request.workspace
-    return within_limits(store, workspace, making_room(subscriptions.creating, store, workspace, body))
+    return within_limits(store, workspace, making_room(subscribing.creating, store, workspace, body))
 
 
 @handler.route("GET", "/v2/subscriptions", Scope.READ)
@@ -49,9 +50,9 @@ def get_subscription(request: Request) -> SubscriptionReply:
 
 @handler.route("PUT", "/v2/subscriptions/{id}", Scope.ADMIN)
 def update_subscription(request: Request, body: Changes[SubscriptionChanges]) -> Planned[SubscriptionReply]:
-    """Change the fields that are given. Products change now, or from `apply_at`."""
+    """Change the fields that are given. Terms change now, or from `apply_at`."""
     store, workspace = request.store, request.workspace
-    plan = making_room(subscriptions.updating, store, workspace, request.path(), body)
+    plan = making_room(subscribing.updating, store, workspace, request.path(), body)
     return within_limits(store, workspace, plan)
 
 

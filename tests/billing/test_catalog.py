@@ -181,7 +181,7 @@ def test_a_delete_that_races_a_new_subscription_is_refused(local, kind):
         if call == "transact":
             local.hook.before = None
             fields = SubscriptionFields(customer_id="acme", products=[{"id": ids["products"]}])
-            commit(local.store, lambda: subscriptions.creating(local.store, "default", fields))
+            commit(local.store, lambda: subscriptions.creating(local.store, "default", fields, {}))
 
     local.hook.before = subscribe_first
     api.delete(f"/v1/{kind}/{ids[kind]}", status=409)

@@ -187,7 +187,7 @@ def test_a_run_reads_no_subscription_that_is_not_due(local):
     local.hook.calls.clear()
     local.stack.run_schedules()
     assert with_thirty == local.hook.calls
-    assert len(with_thirty) <= 8 + 7  # the check of the stream takes seven
+    assert len(with_thirty) <= 8 + 7 + 2  # seven for the stream; two for migrations and prepaid periods
 
 
 def test_two_runs_at_once_and_crashes_anywhere_make_each_statement_once(local):

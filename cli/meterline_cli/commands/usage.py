@@ -58,7 +58,9 @@ def usage(
         raise Invalid("--by", str(error)) from None
     remote, dates = Remote(url), {"start_date": iso_or_none(since), "end_date": iso_or_none(until)}
     chosen = [
-        each for each in remote.each("/v1/aggregators") if aggregator in (None, each["id"], each.get("code"), each["name"])
+        each
+        for each in remote.each("/v1/aggregators")
+        if aggregator in (None, each["id"], each.get("code"), each["name"])
     ]
     if aggregator and not chosen:
         raise NotFound(f"There is no aggregator with the name or id {quoted(aggregator)}")

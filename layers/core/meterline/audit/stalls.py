@@ -8,6 +8,7 @@ from meterline.base.storage import Store
 from meterline.base.telemetry import emit_metrics, log_failure, logger
 from meterline.base.values.ids import made_at
 from meterline.base.webhooks import outbox
+from meterline.billing.migrations.repository import MIGRATION_JOBS
 from meterline.metering.deletions import DELETION_JOBS
 from meterline.metering.meters.builds import BUILDS
 
@@ -20,6 +21,9 @@ def check_stalls(store: Store) -> None:
     try:
         _check("a webhook message", now - _MESSAGE_TIME, (each.value.id for each in outbox.waiting(store)))
         _check("an aggregator's build", now - _JOB_TIME, (each.value.id for each in BUILDS.all(store)))
+        _check(
+            "a migration", now - _JOB_TIME, (each.value.migration_id for each in MIGRATION_JOBS.all(store))
+        )
         _check("a deletion", now - _JOB_TIME, (each.value.match.id for each in DELETION_JOBS.all(store)))
     except Unavailable:
         return  # the next run looks again

@@ -75,9 +75,10 @@ def _check_recount(audit: Audit, workspace: str, subscription: Subscription, nam
         return
     customer = CUSTOMERS.get(store, workspace, subscription.customer_id).value
     contract = Contract.load(store, workspace, customer)
-    names = contract.customer.account.names
     # The totals are taken from buckets and rows.
-    rater = Rater(store, workspace, names, lambda snapshots, wanted: Totals(snapshots, wanted, sys.maxsize))
+    rater = Rater.of(
+        store, workspace, contract, lambda snapshots, wanted: Totals(snapshots, wanted, sys.maxsize)
+    )
     closed = recount.adjustable(rater, contract, subscription)
     periods = {each.statement.id: each.billables for each in closed}
     lines = recount.recounted(rater, periods, {})

@@ -1,8 +1,10 @@
 """From usage to money. Each package imports only those listed after it.
 
 statements     Closes periods, and adjusts them later
+migrations     Moves a plan's subscribers to its present version
 rating         What a customer's usage costs: charges, event prices and backtests
 credits        Prepaid balances, and spends
+plans          Price lists that subscriptions share
 subscriptions  Which terms bill which time
 products       What is sold, and at which prices
 prices         Tiers, periods, and the steps that give a bill's lines

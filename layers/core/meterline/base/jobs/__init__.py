@@ -6,11 +6,13 @@ or by saving it again. So a job survives a crash, and a spare wake-up does no ha
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
 from meterline.base.clock import SECOND
-from meterline.base.storage import Documents, Put, Store, Stored, Write, commit, put
+from meterline.base.errors import Unavailable
+from meterline.base.storage import ConditionFailed, Documents, Put, Store, Stored, Write, commit, put
 from meterline.base.values.fields import AFTER_EVERY_IDENTIFIER, Model
 
 J = TypeVar("J", bound=Model)
@@ -48,6 +50,13 @@ class Jobs(Generic[J]):
         return put(
             self.documents.key(_OWNER, self.name_of(job)), job, over.version if over else None, **notes
         )
+
+    def wake_all(self, store: Store) -> None:
+        """A wake-up can be lost, as to an older release's function during a deploy."""
+        with suppress(Unavailable):  # nothing else that the schedule does depends on it
+            for stored in self.all(store):
+                with suppress(ConditionFailed):  # it is at work
+                    store.write(self.queueing(stored.value, stored))
 
     def change(self, store: Store, name: str, writes: Callable[[Stored[J]], list[Write]]) -> None:
         """Commits what `writes` makes of the job as it stands now, unless it has ended."""

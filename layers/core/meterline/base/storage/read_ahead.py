@@ -1,23 +1,22 @@
 """A store that reads nothing twice, so that one batch can fetch what several steps will ask for."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
-from meterline.base.storage.items import Delete, Item, Key, Put, Table, Update, Write
+from meterline.base.storage.forwarding import Forwarding
+from meterline.base.storage.items import Item, Key
 from meterline.base.storage.store import Page, Query, Store
 
 
-class ReadAhead(Store):
+class ReadAhead(Forwarding):
     """For one attempt at one commit. It does not see writes, not even its own."""
 
     def __init__(self, store: Store) -> None:
-        super().__init__(store.clock, store.threads)
-        self.deadline = store.deadline
-        self._store = store
+        super().__init__(store)
         self._items: dict[Key, Item | None] = {}
         self._pages: dict[tuple[Query, int], Page] = {}
 
     def afresh(self) -> Store:
-        return self._store.until(self.deadline)
+        return self.inner
 
     def read_ahead(self, keys: Iterable[Key]) -> None:
         self.get_many(keys)
@@ -37,18 +36,3 @@ class ReadAhead(Store):
         if (query, limit) not in self._pages:
             self._pages[query, limit] = self.afresh().query(query, limit)
         return self._pages[query, limit]
-
-    def scan(self, table: Table, limit: int, after: Item | None = None) -> Page:
-        return self.afresh().scan(table, limit, after)
-
-    def estimate(self, table: Table) -> int:
-        return self.afresh().estimate(table)
-
-    def write(self, write: Put | Delete) -> None:
-        self.afresh().write(write)
-
-    def update(self, update: Update) -> Item | None:
-        return self.afresh().update(update)
-
-    def transact(self, writes: Sequence[Write]) -> None:
-        self.afresh().transact(writes)

@@ -1,5 +1,6 @@
 """Bodies of updates, in which only the fields that are given change."""
 
+from collections.abc import Collection
 from decimal import Context, Decimal
 from typing import Any, Generic, TypeVar, get_args
 
@@ -15,18 +16,20 @@ M = TypeVar("M", bound=BaseModel)
 _DOUBLE = Context(prec=15, traps=[])
 
 
-def echoes(sent: object, shown: object) -> bool:
+def echoes(sent: object, shown: object, may_lack: Collection[str] = ()) -> bool:
     """Whether a client has sent back what it was shown. It may drop nulls and round long numbers."""
-    return _loosely(sent) == _loosely(shown)
+    sent, shown = _loosely(sent), _loosely(shown)
+    return sent == shown or (bool(may_lack) and sent == _loosely(shown, may_lack))
 
 
-def _loosely(value: object) -> object:
+def _loosely(value: object, without: Collection[str] = ()) -> object:
     if isinstance(value, BaseModel):
         value = value.model_dump(by_alias=True)
     if isinstance(value, dict):
-        return {name: _loosely(each) for name, each in value.items() if each is not None}
+        kept = (name for name, each in value.items() if each is not None and name not in without)
+        return {name: _loosely(value[name], without) for name in kept}
     if isinstance(value, list | tuple):
-        return [_loosely(each) for each in value]
+        return [_loosely(each, without) for each in value]
     return _DOUBLE.plus(value) if type(value) is int or isinstance(value, Decimal) else value
 
 

@@ -3,6 +3,7 @@
 They are numbered as its periods are, so some can be listed, and all counted, without going through the rest.
 """
 
+from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from decimal import ROUND_CEILING, Context, Decimal
@@ -10,10 +11,12 @@ from fractions import Fraction
 from functools import cached_property
 from itertools import pairwise
 
+from pydantic import Field
+
 from meterline.base.values.calendar import Span
-from meterline.base.values.fields import Model, Number
+from meterline.base.values.fields import Model, Number, is_unset
 from meterline.base.values.ids import fingerprint
-from meterline.base.values.instants import LATEST
+from meterline.base.values.instants import EARLIEST, LATEST
 from meterline.base.values.numbers import EXACT, SMALLEST, ZERO
 from meterline.billing.credits.burn_down import Grant
 from meterline.billing.prices.periods import Grid, Interval
@@ -21,6 +24,7 @@ from meterline.billing.subscriptions.stored import Subscription
 from meterline.billing.subscriptions.timeline import Cycle, SubscriptionItem
 
 _WEIGHTED = Context(prec=12, rounding=ROUND_CEILING)
+_DAY = Interval(period="days")
 
 
 class Allowances(Model):
@@ -40,6 +44,8 @@ class Allowances(Model):
     """Whether an upgrade has ended the terms. Their last allowance then stays whole."""
     replaced_at: int = LATEST
     """When another credit product has taken the place of this one."""
+    lasts_days: int | None = Field(None, exclude_if=is_unset)
+    """Without it, each lasts to the end of its period."""
 
     @cached_property
     def _grid(self) -> Grid:
@@ -67,6 +73,11 @@ class Allowances(Model):
         """How many."""
         if instant >= self.ends_at:
             return len(self.numbers)
+        if self.lasts_days:
+            begun = self.numbers[: self.begun_by(instant)]
+            return bisect_right(
+                begun, instant, key=lambda each: self._expiry(self._grid.boundary(each), LATEST)
+            )
         return min(max(self._grid.number_at(instant) - self.numbers.start, 0), len(self.numbers))
 
     def grants(self, first: int, last: int) -> Iterator[Grant]:
@@ -79,7 +90,13 @@ class Allowances(Model):
             count = self.credit_count if since <= start and end <= until else self._share(Span(start, end))
             start = max(start, since)
             name = "cdt_" + fingerprint(owner, self.product_id, str(start), length=23)
-            yield Grant(name, count, start, min(end, ends_at), subscription_id=owner)
+            yield Grant(name, count, start, min(self._expiry(start, end), ends_at), subscription_id=owner)
+
+    def _expiry(self, start: int, period_end: int) -> int:
+        """Days go by the wall clock, as periods do."""
+        if not self.lasts_days:
+            return period_end
+        return Grid(max(start, self.span.start), self.cycle.zone, _DAY).boundary(self.lasts_days)
 
     def without(self, instants: Iterable[int]) -> Iterator["Allowances"]:
         """All but those that begin at these instants."""
@@ -103,6 +120,16 @@ class Allowances(Model):
 
 def credit_products(subscription: Subscription) -> list[str]:
     return list(dict.fromkeys(item.product_id for item in subscription.items if item.given.credit_count))
+
+
+def overage_spans(subscription: Subscription, product_id: str, only_billed: bool = False) -> list[Span]:
+    return [
+        item.cover.within(subscription.cycle.life).within(
+            Span(EARLIEST, item.closed_until if only_billed else LATEST)
+        )
+        for item in subscription.items
+        if item.product_id == product_id and item.given.overage_prices
+    ]
 
 
 def allowances_of(subscription: Subscription, deleted_at: int = LATEST) -> list[Allowances]:
@@ -130,6 +157,7 @@ def allowances_of(subscription: Subscription, deleted_at: int = LATEST) -> list[
             granted_before=granted_before.get(id(item)) or ZERO,
             is_upgraded=id(item) in replaced_at,
             replaced_at=replaced_at.get(id(item), LATEST),
+            lasts_days=item.given.credits_expiration_in_days,
         )
         for item in items
     )

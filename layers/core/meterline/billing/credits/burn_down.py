@@ -42,6 +42,8 @@ class Outcome:
     """What was left of each grant when it expired."""
     uncovered: dict[int, Decimal] = field(default_factory=dict)
     """By the end of each stretch, the usage that no grant had covered, whether it is owed or forgiven."""
+    forgiven: Decimal = ZERO
+    """The usage that no grant has covered and that is not owed, as it is paid for in another way."""
 
 
 def edges_of(grants: Sequence[Grant], dropped: Sequence[Span]) -> set[int]:
@@ -147,7 +149,7 @@ class Replay:
             last.use(drawn[until] - drawn[self._start], self._forgives())
             balance = last.tidy(sum(last.remaining.values(), ZERO) - last.owed)
             uncovered = past.uncovered | {until: last.owed + last.forgiven}
-        return Outcome(balance, last.remaining, dict(past.expired), uncovered)
+        return Outcome(balance, last.remaining, dict(past.expired), uncovered, last.tidy(last.forgiven))
 
     def _forgives(self) -> bool:
         place = bisect_right(self._dropped, (self._start, LATEST + 1))

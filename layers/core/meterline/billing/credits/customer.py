@@ -7,7 +7,7 @@ from meterline.base.errors import NotFound, quoted
 from meterline.base.storage import Key, Store
 from meterline.base.storage.read_ahead import ReadAhead
 from meterline.base.values.calendar import Span
-from meterline.billing.credits.allowances import Allowances, allowances_of, credit_products
+from meterline.billing.credits.allowances import Allowances, allowances_of, credit_products, overage_spans
 from meterline.billing.credits.draws import Draws, terms_of
 from meterline.billing.credits.dropped import dropped_spans
 from meterline.billing.credits.grants import Grants
@@ -27,7 +27,7 @@ from meterline.billing.products.credit_products import manual_draws
 from meterline.billing.products.repository import PRODUCTS
 from meterline.billing.products.schema import Product
 from meterline.billing.subscriptions.repository import of_customer
-from meterline.billing.subscriptions.stored import SUBSCRIPTIONS
+from meterline.billing.subscriptions.stored import SUBSCRIPTIONS, Subscription
 from meterline.metering.aggregators import Aggregator
 from meterline.metering.aggregators.repository import AGGREGATORS
 from meterline.metering.customers.accounts import Account
@@ -58,7 +58,10 @@ def new_balance(product: Product, starts_at: int | None, created_at: str) -> Bal
 class Credits:
     """The guard is read before any usage, so a spend that this has not seen has changed the guard since."""
 
-    def __init__(self, store: Store, workspace: str, account: Account) -> None:
+    def __init__(
+        self, store: Store, workspace: str, account: Account, as_if: list[Subscription] | None = None
+    ) -> None:
+        """`as_if` takes the place of the stored subscriptions."""
         self.store = store = store if isinstance(store, ReadAhead) else ReadAhead(store)
         self.workspace, self.account = workspace, account
         found = store.get_many(first_keys(workspace, account.id))
@@ -84,6 +87,7 @@ class Credits:
         # One that is being deleted has left its allowances behind, perhaps after those were read.
         if len(self.subscriptions) < len(self.customer.subscription_ids) and self.has_changed(*past_keys):
             raise Torn
+        self.subscriptions = self.subscriptions if as_if is None else as_if
         self._allowances: dict[str, list[Allowances]] = defaultdict(list)
         for subscription in self.subscriptions:
             for allowances in allowances_of(subscription):
@@ -134,7 +138,11 @@ class Credits:
         terms = list(terms_of(product, self.aggregators, starts_at))
         draws = Draws(terms, self._snapshots.values(), product.id if saved_sums else None)
         horizon = max(self.now, reaching, draws.last_at)
-        return Standing(balance, starts_at, grants, draws, self.now, horizon, self.dropped(balance))
+        overage = [
+            *balance.overage,
+            *(one for each in self.subscriptions for one in overage_spans(each, product.id)),
+        ]
+        return Standing(balance, starts_at, grants, draws, self.now, horizon, self.dropped(balance), overage)
 
     def dropped(self, balance: Balance) -> list[Span]:
         return dropped_spans(balance, self.grants_of(balance), self.subscriptions, self.products)

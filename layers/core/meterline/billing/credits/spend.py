@@ -76,7 +76,10 @@ def _plan(credits: Credits, event: Incoming) -> Planned[SpendReply]:
     earlier = [replace(each, unsaved=counted.earlier) for each in concerned]
     spent = [replace(each, unsaved=counted.unsaved) for each in concerned]
     short = [
-        more and new.owes_more_than(old) for old, new, more in zip(earlier, spent, drawing_more, strict=True)
+        more
+        and not any(each.holds(event.content.timestamp) for each in new.overage)
+        and new.owes_more_than(old)
+        for old, new, more in zip(earlier, spent, drawing_more, strict=True)
     ]
     is_covered = any(draws and not lacks for draws, lacks in zip(drawing, short, strict=True))
     for was, will_be, lacks in zip(earlier, spent, short, strict=True):

@@ -3,12 +3,12 @@
 An allowance that expired before the first usage was never drawn on, so a replay leaves it out.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
 
-from meterline.base.values.calendar import Span
+from meterline.base.values.calendar import Span, joined
 from meterline.base.values.instants import LATEST
 from meterline.billing.credits.burn_down import Grant, Outcome, Replay, edges_of
 from meterline.billing.credits.draws import Draws, Unsaved
@@ -25,9 +25,15 @@ class Standing:
     now: int
     horizon: int
     dropped: Sequence[Span]
+    overage: Sequence[Span]
+    """The time in which what no grant covers is billed."""
     unsaved: Unsaved = ()
     reaching_back: int = LATEST
     """The replay begins no later than this."""
+
+    @cached_property
+    def without_debt(self) -> list[Span]:
+        return joined([*self.dropped, *self.overage])
 
     @cached_property
     def since(self) -> int:
@@ -41,7 +47,9 @@ class Standing:
 
     @cached_property
     def drawn(self) -> dict[int, Decimal]:
-        return self.draws.before({*edges_of(self.grants, self.dropped), LATEST}, self.unsaved, lasting=True)
+        return self.draws.before(
+            {*edges_of(self.grants, self.without_debt), LATEST}, self.unsaved, lasting=True
+        )
 
     @cached_property
     def next_edge(self) -> int:
@@ -50,7 +58,7 @@ class Standing:
 
     def replay(self, drawn: Mapping[int, Decimal], grants: Sequence[Grant] | None = None) -> Replay:
         return Replay(
-            self.grants if grants is None else grants, drawn, self.dropped, self.draws.has_quotients
+            self.grants if grants is None else grants, drawn, self.without_debt, self.draws.has_quotients
         )
 
     @cached_property
@@ -66,10 +74,15 @@ class Standing:
     def at(self, instant: int) -> Outcome:
         if instant < self.since:
             grants = self.all_grants.between(instant, instant)
-            drawn = dict.fromkeys([instant, *edges_of(grants, self.dropped)], Decimal(0))
+            drawn = dict.fromkeys([instant, *edges_of(grants, self.without_debt)], Decimal(0))
         else:
             grants, drawn = self.grants, self.drawn | self.draws.before([instant], self.unsaved)
         return self.replay(drawn, grants).outcome(min(instant, LATEST - 1), instant)
+
+    def unpaid_before(self, instants: Collection[int]) -> dict[int, Decimal]:
+        """The usage before each that no grant has covered, and that is not owed."""
+        replay = self.replay(self.drawn | self.draws.before(set(instants) - self.drawn.keys(), self.unsaved))
+        return {each: replay.outcome(each - 1, each).forgiven for each in sorted(instants)}
 
     def owes_more_than(self, other: "Standing") -> bool:
         """Now, or at any time to come."""

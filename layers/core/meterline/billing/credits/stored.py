@@ -3,6 +3,7 @@
 from pydantic import Field
 
 from meterline.base.storage import Documents, Key
+from meterline.base.values.calendar import Span
 from meterline.base.values.fields import Model, Number, Timestamp, is_unset
 from meterline.billing.credits.allowances import Allowances
 from meterline.billing.credits.burn_down import Grant
@@ -18,6 +19,8 @@ class Balance(Model):
     """Its top-ups, and allowances of deleted subscriptions. These go before any in `PastAllowances`."""
     dropped_at: tuple[int, ...] = Field((), exclude_if=is_unset)
     """When the customer moved on from the product, as subscriptions that have been deleted had it."""
+    overage: tuple[Span, ...] = Field((), exclude_if=is_unset)
+    """The time for which subscriptions that have been deleted have billed overage."""
     created_at: Timestamp
     updated_at: Timestamp
 

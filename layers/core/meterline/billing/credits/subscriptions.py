@@ -7,8 +7,9 @@ from functools import partial
 from meterline.base.clock import DAY, MINUTE
 from meterline.base.errors import Invalid
 from meterline.base.storage import Planned, Store, Write, commit, put
+from meterline.base.values.calendar import joined
 from meterline.billing.credits.alerts import Alerts
-from meterline.billing.credits.allowances import Allowances, allowances_of, credit_products
+from meterline.billing.credits.allowances import Allowances, allowances_of, credit_products, overage_spans
 from meterline.billing.credits.balances import on_credits
 from meterline.billing.credits.customer import Credits
 from meterline.billing.credits.stored import PAST_ALLOWANCES, PastAllowances, guard_key, past_key
@@ -97,12 +98,17 @@ def _keeping(credits: Credits, subscription: Subscription, product_id: str) -> P
     past = [each for each in stored if each.subscription_id != subscription.id]
     grants = [each for each in balance.grants if each.subscription_id != subscription.id]
     in_wallet = sum(len(each.grants) for each in credits.balances.values())
-    if in_wallet + sum(len(each.numbers) for each in ending) <= _MAX_IN_WALLET:
+    # A grant that rolls over does not show when the product was held.
+    rolls_over = any(each.lasts_days for each in ending)
+    if not rolls_over and in_wallet + sum(len(each.numbers) for each in ending) <= _MAX_IN_WALLET:
         grants += [grant for each in ending for grant in each.grants(0, len(each.numbers))]
     else:
         past += ending
+    overage = joined([*balance.overage, *overage_spans(subscription, product_id, only_billed=True)])
     writes: list[Write] = [
-        *Alerts(credits).writes(balance.model_copy(update={"grants": tuple(grants)})),
+        *Alerts(credits).writes(
+            balance.model_copy(update={"grants": tuple(grants), "overage": tuple(overage)})
+        ),
         CREDITS.reminding(workspace, subscription.customer_id, now + MINUTE),
     ]
     if tuple(past) != stored:

@@ -34,6 +34,12 @@ class Interval(Strict):
         """Months and days. Twelve months and one year are equal in this."""
         return _MONTHS.get(self.period, 0) * self.count, _DAYS.get(self.period, 0) * self.count
 
+    @property
+    def duration(self) -> int:
+        """On average."""
+        months, days = self.length
+        return months * _AVERAGE_MONTH + days * DAY
+
     def __str__(self) -> str:
         return f"{self.count} {self.period}"
 
@@ -69,6 +75,10 @@ class Grid:
     def _length(self) -> tuple[int, int]:
         return self.interval.length
 
+    @cached_property
+    def _duration(self) -> int:
+        return self.interval.duration
+
     def boundary(self, number: int) -> int:
         if number == 0:
             return self.origin
@@ -91,8 +101,7 @@ class Grid:
         return self._find(instant)[1]
 
     def _find(self, instant: int) -> tuple[int, Span]:
-        months, days = self._length
-        number = (instant - self.origin) // (months * _AVERAGE_MONTH + days * DAY)
+        number = (instant - self.origin) // self._duration
         while (start := self.boundary(number)) > instant:
             number -= 1
         while (end := self.boundary(number + 1)) <= instant and end < LATEST:

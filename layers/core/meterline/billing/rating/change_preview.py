@@ -8,19 +8,22 @@ from pydantic import model_validator
 
 from meterline.base.errors import Invalid, Refused
 from meterline.base.storage import Store
+from meterline.base.values.calendar import Span
 from meterline.base.values.changes import Changes
 from meterline.base.values.fields import Model, Strict
 from meterline.base.values.instants import LATEST
+from meterline.billing.plans import subscribing
 from meterline.billing.rating.charges import Charges, StatementsOf, charges_for, contract_with
 from meterline.billing.subscriptions import repository as subscriptions
+from meterline.billing.subscriptions.phases import Granted
 from meterline.billing.subscriptions.schema import Cancellation, SubscriptionChanges
 from meterline.billing.subscriptions.stored import SUBSCRIPTIONS, Subscription
 from meterline.billing.subscriptions.timeline import Piece
 
 MAX_PIECES = 400
 
-Pool = tuple[Piece, list[Piece]]
-"""A piece, and those that it shares its period with."""
+Pool = tuple[Piece, list[Piece], tuple[Granted, ...]]
+"""A piece, those that it shares its period with, and its discounts."""
 
 
 class ProposedChange(Strict):
@@ -50,14 +53,15 @@ def preview_change(
 ) -> ChangePreview:
     old, now = SUBSCRIPTIONS.get(store, workspace, subscription_id).value, store.clock.now()
     if proposed.changes:
-        plan = subscriptions.updating(store, workspace, subscription_id, proposed.changes)
+        plan = subscribing.updating(store, workspace, subscription_id, proposed.changes)
     else:
         plan = subscriptions.cancelling(
             store, workspace, subscription_id, proposed.cancellation or Cancellation()
         )
     new = subscriptions.saved_by(plan)
     instant = max(old.start, min(now, old.end - 1))
-    since = _first_difference(old, new) - 1
+    changed_at = _first_difference(old, new)
+    since = changed_at - 1
     # The pieces of a period share its tiers, so those before the change may move too.
     since = min([since, *(each.span.start for each in old.pieces_at(since))])
     was, will_be = (list(islice(_pieces(each, since, instant), MAX_PIECES + 1)) for each in (old, new))
@@ -70,6 +74,7 @@ def preview_change(
             contract_with(store, workspace, each),
             each,
             _shown(each, instant, *pieces),
+            Span(min(changed_at, instant, each.end - 1), instant + 1),
             statements_of,
         )
         for each, pieces in ((old, (was, will_be)), (new, (will_be, was)))
@@ -86,30 +91,32 @@ def _first_difference(old: Subscription, new: Subscription) -> int:
                 edges.append(item.since)
             elif twin.until != item.until:
                 edges.append(item.until)
+    edges += (each.since for each in {*old.phases} ^ {*new.phases} if each.has_terms or old.phases)
     return min(edges)
 
 
 def _pieces(subscription: Subscription, since: int, until: int) -> Iterator[Pool]:
-    for item in subscription.items:
-        instant, last = max(since, item.since, subscription.start), min(until, item.until - 1)
-        while instant <= last and (piece := subscription.cycle.piece_at(item, instant)):
-            yield piece, subscription.pool_of(piece)
-            instant = piece.span.end
+    for piece in subscription.pieces_between(since, until):
+        discounts = subscription.overall.at(piece.span.start).discounts if subscription.phases else ()
+        yield piece, subscription.pool_of(piece), discounts
 
 
 def _shown(subscription: Subscription, instant: int, own: list[Pool], others: list[Pool]) -> list[Piece]:
     """A change may end it before the instant. What is left of those periods is still to be paid."""
     uncut = subscription.model_copy(update={"end": LATEST}).pieces_at(instant)
-    cut = (subscription.piece_from(each.item.product_id, each.span.start) for each in uncut)
+    cut = (subscription.piece_from(each.item.claim, each.span.start) for each in uncut)
     current = [each for each in cut if each]
     altered = (
         each
-        for each, pool in own
+        for each, pool, discounts in own
         if each not in current
-        and not any(_bill_alike(each, one) and _all_alike(pool, its) for one, its in others)
+        and not any(
+            _bill_alike(each, one) and _all_alike(pool, its) and discounts == theirs
+            for one, its, theirs in others
+        )
     )
     shown = [*altered, *current]
-    sharing = {(one.item.product_id, one.span): one for each in shown for one in subscription.pool_of(each)}
+    sharing = {(one.item.claim, one.span): one for each in shown for one in subscription.pool_of(each)}
     return [*shown, *(each for each in sharing.values() if each not in shown)]
 
 

@@ -3,13 +3,17 @@
 from collections.abc import Callable, Sequence
 
 from meterline.base.storage import Store
+from meterline.base.values.calendar import Span
 from meterline.base.values.currencies import DECIMALS
 from meterline.base.values.fields import Model
+from meterline.base.values.instants import EARLIEST
 from meterline.base.values.zones import LocalTime
 from meterline.billing.prices.formula import tax_on
 from meterline.billing.rating.contracts import Contract
 from meterline.billing.rating.lines import ChargeLine, lines_of, units_of
+from meterline.billing.rating.overall_steps import Sheet, counted_at, take_overall_steps
 from meterline.billing.rating.rater import Rater
+from meterline.billing.subscriptions.phases import Floor
 from meterline.billing.subscriptions.stored import SUBSCRIPTIONS, Subscription
 from meterline.billing.subscriptions.timeline import Piece
 from meterline.metering.customers.repository import CUSTOMERS
@@ -43,7 +47,8 @@ def charges(
     at = query.at.in_zone(subscription.timezone, "at") if query.at else now
     contract = contract_with(store, workspace, subscription).as_at(max(at, now))
     subscription = subscription.as_at(max(at, now))
-    return charges_for(store, workspace, contract, subscription, subscription.pieces_at(at), statements_of)
+    pieces, time = subscription.pieces_at(at), Span(at, at + 1)
+    return charges_for(store, workspace, contract, subscription, pieces, time, statements_of)
 
 
 def contract_with(store: Store, workspace: str, subscription: Subscription) -> Contract:
@@ -58,15 +63,24 @@ def charges_for(
     contract: Contract,
     subscription: Subscription,
     pieces: Sequence[Piece],
+    time: Span,
     statements_of: StatementsOf,
 ) -> Charges:
-    billables = [contract.billable(subscription, each) for each in pieces]
-    bills = Rater(store, workspace, contract.customer.account.names).bills(billables)
-    closed_by = statements_of(store, workspace, subscription, pieces)
+    """Of the pieces, with the shortfalls that are due with the billing periods of the time."""
+    floors, others = _behind_floors(subscription, pieces, time)
+    billables = [contract.billable(subscription, each) for each in (*pieces, *others)]
+    bills = Rater.of(store, workspace, contract).bills(billables)
+    closed_by = [*statements_of(store, workspace, subscription, pieces), *(None for _ in others)]
     units = units_of(store, workspace, contract, billables)
-    lines = [
-        line for each in zip(billables, bills, closed_by, strict=True) for line in lines_of(*each, units)
-    ]
+    by_piece = [list(lines_of(*each, units)) for each in zip(billables, bills, closed_by, strict=True)]
+    lines = [line for each in by_piece[: len(pieces)] for line in each]
+    if subscription.phases:
+        earlier = Sheet([line for each in by_piece[len(pieces) :] for line in each])
+        shown = Sheet(lines)
+        for floor in floors:
+            (shown if floor.due > time.start else earlier).floors.append(floor)
+        take_overall_steps(subscription.overall, [earlier, shown], EARLIEST)
+        lines = [*lines, *shown.lines]
     amount = sum(line.amount_excluding_tax for line in lines)
     tax = tax_on(amount, contract.customer.tax_rate)
     return Charges(
@@ -77,6 +91,30 @@ def charges_for(
         currency=subscription.currency,
         currency_decimals=DECIMALS[subscription.currency],
     )
+
+
+def _behind_floors(
+    subscription: Subscription, shown: Sequence[Piece], time: Span
+) -> tuple[list[Floor], list[Piece]]:
+    """The minimums and commitments to reckon, and the pieces that count towards them but are not shown."""
+    overall, life = subscription.overall, subscription.cycle.life
+    if not (subscription.phases and (time := time.within(life)).length):
+        return [], []
+    last = overall.period_at(time.end - 1)
+    due = min(
+        subscription.cycle.grid(overall.at(time.end - 1).interval).period_at(time.end - 1).end, life.end
+    )
+    since = overall.reckoned_from(time.start, due)
+    if not (floors := overall.floors_within(since, due)):
+        return [], []
+    known = {(each.item.claim, each.span) for each in shown}
+    others = {
+        (one.item.claim, one.span): one
+        for each in subscription.pieces_between(since, last.end - 1)
+        if since <= counted_at(each.span, each.item.in_advance) < last.end
+        for one in subscription.pool_of(each)
+    }
+    return floors, [each for name, each in others.items() if name not in known]
 
 
 def _fitting(lines: list[ChargeLine]) -> list[ChargeLine]:

@@ -4,7 +4,7 @@ Time that a statement has billed stays with that subscription, even a deleted on
 subscriptions to a product share goes to the one that was created first.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
@@ -13,7 +13,9 @@ from typing import NamedTuple
 
 from meterline.base.storage import Store, Stored
 from meterline.base.values.calendar import Span, joined, without
+from meterline.base.values.instants import LATEST
 from meterline.billing.prices.old_rules import has_old_rules
+from meterline.billing.prices.periods import Interval
 from meterline.billing.rating.claims import CLAIMS, Claims, claims_on_names
 from meterline.billing.subscriptions.repository import of_customer
 from meterline.billing.subscriptions.stored import Subscription
@@ -44,6 +46,8 @@ class Billable:
     """How much of its time the statements of other subscriptions have billed."""
     pool: tuple["Billable", ...] = ()
     """The pieces that it shares its period with, itself included. Empty if it is alone."""
+    as_of: int = LATEST
+    """Seats are taken to stay as they were at this instant."""
 
     def shares(self, spans: Iterable[Span]) -> list[Share]:
         withheld = [
@@ -112,8 +116,8 @@ class Contract:
     def _covers(self) -> dict[str, list[tuple[str, Span]]]:
         covers: dict[str, list[tuple[str, Span]]] = {}
         for each in self.subscriptions:
-            for item in each.items:
-                covers.setdefault(item.product_id, []).append((each.id, item.cover.within(each.cycle.life)))
+            for item in each.billed_items:
+                covers.setdefault(item.claim, []).append((each.id, item.cover.within(each.cycle.life)))
         return covers
 
     @property
@@ -124,9 +128,10 @@ class Contract:
         self, subscription: Subscription, piece: Piece, aggregator: Aggregator | None = None
     ) -> Billable:
         """`aggregator` is the definition that a closed piece was billed with."""
-        if not (name := piece.item.aggregator_id):
+        if not piece.item.measure:
             return Billable(piece, None, (piece.span,))
-        aggregator = aggregator or self.aggregators[name]
+        if name := piece.item.aggregator_id:
+            aggregator = aggregator or self.aggregators[name]
         alone = self._alone(subscription, piece, aggregator)
         if has_old_rules(aggregator):
             return replace(alone, billed_before=0)
@@ -134,11 +139,26 @@ class Contract:
             return alone
         return replace(alone, pool=tuple(self._alone(subscription, each, aggregator) for each in pool))
 
-    def _alone(self, subscription: Subscription, piece: Piece, aggregator: Aggregator) -> Billable:
-        claims = self.claims.billed.get(piece.item.product_id, {})
+    def prepaid(
+        self,
+        subscription: Subscription,
+        intervals: Iterable[Interval],
+        instant: int,
+        aggregators: Mapping[str, Aggregator],
+    ) -> list[Billable]:
+        """What is billed in advance for the periods that hold an instant, as things stood at `as_of`."""
+        then = subscription.as_it_stood
+        billables = (
+            self.billable(then, each, aggregators.get(each.item.aggregator_id or ""))
+            for each in then.prepaid_pieces(intervals, instant)
+        )
+        return [replace(each, as_of=min(then.as_of, each.piece.due)) for each in billables]
+
+    def _alone(self, subscription: Subscription, piece: Piece, aggregator: Aggregator | None) -> Billable:
+        claims = self.claims.billed.get(piece.item.claim, {})
         contested = without([piece.span], claims.get(subscription.id, ()))
         elsewhere = []
-        for other, span in self._ahead_of(subscription.id, piece.item.product_id):
+        for other, span in self._ahead_of(subscription.id, piece.item.claim):
             if taken := [part for each in contested if (part := each.within(span)).length]:
                 elsewhere += [(other, part) for part in taken]
                 contested = without(contested, taken)
@@ -146,18 +166,18 @@ class Contract:
         withheld = (
             (owner, span)
             for owner, each in self.on_names.items()
-            for other, billed in each.billed.get(piece.item.product_id, {}).items()
+            for other, billed in each.billed.get(piece.item.claim, {}).items()
             for span in billed
             if other not in claims and span.within(piece.span).length
         )
         billed = sum(part.within(span).length for other, part in elsewhere for span in claims.get(other, ()))
         return Billable(piece, aggregator, tuple(spans), tuple(elsewhere), tuple(withheld), billed)
 
-    def _ahead_of(self, subscription_id: str, product_id: str) -> Iterable[tuple[str, Span]]:
-        for other, spans in self.claims.billed.get(product_id, {}).items():
+    def _ahead_of(self, subscription_id: str, claim: str) -> Iterable[tuple[str, Span]]:
+        for other, spans in self.claims.billed.get(claim, {}).items():
             if other != subscription_id:
                 yield from ((other, span) for span in spans)
-        for other, span in self._covers.get(product_id, ()):
+        for other, span in self._covers.get(claim, ()):
             if other == subscription_id:
                 return
             yield other, span

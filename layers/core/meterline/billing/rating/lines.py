@@ -12,8 +12,9 @@ from meterline.billing.prices.steps import Bill, Bound, Line, PartName
 from meterline.billing.prices.tariffs import PriceGroup
 from meterline.billing.products.repository import PRODUCTS
 from meterline.billing.rating.contracts import Billable, Contract
+from meterline.billing.subscriptions.phases import FloorType
 
-LineType = Literal["fee", "credits", "seats", "usage", Bound]
+LineType = Literal["fee", "credits", "overage", "seats", "usage", Bound, "discount", FloorType]
 
 Units = Mapping[str, str | None]
 """By product."""
@@ -41,12 +42,15 @@ class ChargeLine(Model):
     type: LineType | None = None
     """Null on a statement of release 0.2.0, as are `unit_name` and `unpriced_count`."""
     product_id: str
+    """Empty in a discount, minimum or commitment, which is for several products."""
     product_name: str
     price_group: PriceGroup | None = None
     adjustment: Bound | None = None
     """The type, if the line brings the other lines of its product to a bound."""
     period_start: Timestamp
     period_end: Timestamp
+    in_advance: bool = False
+    """Whether it is billed at the start of its period."""
     quantity: Total = ZERO
     unit_name: str | None = None
     unpriced_count: int | None = None
@@ -57,6 +61,12 @@ class ChargeLine(Model):
     bounds: list[ActedBound] = []
     parts: list[LinePart] = []
     """If there are any, the amount is the sum of theirs, each times its factor."""
+    base_amount: Total | None = None
+    """What a discount, minimum or commitment has acted on."""
+    discount_id: str | None = None
+    discount_percent: Total | None = None
+    discount_amount: Total | None = None
+    """Of a fixed discount, what earlier statements have left of it for the period."""
     billed_elsewhere: list[BilledElsewhere] = []
     """The time in which another subscription bills this product's usage. Only on a piece's first line."""
     statement_id: str | None = None
@@ -94,9 +104,10 @@ def lines_of(billable: Billable, bill: Bill, statement_id: str | None, units: Un
             adjustment=bound,
             period_start=iso(span.start),
             period_end=iso(span.end),
+            in_advance=item.in_advance,
             quantity=as_decimal(line.quantity),
-            unit_name=None if bound else units.get(item.product_id),
-            unpriced_count=line.unpriced,
+            unit_name=None if bound else "credits" if item.is_overage else units.get(item.product_id),
+            unpriced_count=None if item.is_overage else line.unpriced,
             amount_excluding_tax=line.priced.amount,
             amount_exact=line.priced.amount_exact,
             tiers=line.priced.tiers,
@@ -108,6 +119,8 @@ def lines_of(billable: Billable, bill: Bill, statement_id: str | None, units: Un
 
 
 def _type_of(billable: Billable) -> LineType:
+    if billable.piece.item.is_overage:
+        return "overage"
     if billable.aggregator:
         return "seats" if billable.is_seats else "usage"
     return "credits" if billable.piece.item.given.credit_count else "fee"

@@ -1,7 +1,7 @@
 """From the usage of a piece, and of those that share its period, to its bill. Pure."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from functools import partial, reduce
@@ -59,10 +59,11 @@ def _bill(
 
 def in_their_pools(billables: Sequence[Billable], bills: Sequence[Bill]) -> list[Bill]:
     """Finishes the bills of the pieces that share a period. All of those must be given."""
-    pools: dict[tuple[str, Span], list[int]] = defaultdict(list)
+    pools: dict[tuple[str, Span, bool], list[int]] = defaultdict(list)
     for index, each in sorted(enumerate(billables), key=lambda each: each[1].piece.span):
-        if each.pool and each.aggregator and not each.aggregator.allow_negative_values:
-            pools[each.pool[0].piece.item.product_id, each.pool[0].piece.span].append(index)
+        if each.pool and not (each.aggregator and each.aggregator.allow_negative_values):
+            first = each.pool[0].piece
+            pools[first.item.claim, first.span, each.piece.item.in_advance].append(index)
     finished = dict(enumerate(bills))
     for indexes in pools.values():
         finished.update(zip(indexes, not_below_zero([bills[each] for each in indexes]), strict=True))
@@ -131,7 +132,7 @@ def bill_seats(past: Past, billables: Sequence[Billable], now: int) -> list[Bill
     spans = defaultdict(list)
     for each in billables:
         for span, but in each.shares(_seat_spans(each, now)):
-            spans[but].append(span)
+            spans[but].append(Span(min(span.start, each.as_of), span.end))
     meters = list({one.id: one for each in billables for one in (*_meters(each), *_counting(each))}.values())
     levels = {
         but: past.without(but).levels(meters, Span(min(some).start, max(each.end for each in some)))
@@ -152,7 +153,9 @@ def _bill_seats(billable: Billable, levels: Mapping[frozenset[str], Levels], now
         return bill
     end = billable.spans[-1].end if adds_up else spans[-1].end
     ((_, but),) = billable.shares([Span(end - 1, end)])
-    return _with_unpriced(billable, bill, partial(levels[but].state, levels[but].step_at(end - 1)))
+    return _with_unpriced(
+        billable, bill, partial(levels[but].state, levels[but].step_at(min(end - 1, billable.as_of)))
+    )
 
 
 def _seat_spans(billable: Billable, now: int) -> Sequence[Span]:
@@ -167,6 +170,13 @@ def _seat_spans(billable: Billable, now: int) -> Sequence[Span]:
     return [Span(instant, instant + 1)]
 
 
+def _steps(levels: Levels, span: Span, as_of: int) -> Iterator[tuple[int, int]]:
+    if (known := span.within(Span(EARLIEST, as_of))).length:
+        yield from levels.steps(known)
+    if ahead := span.length - known.length:
+        yield levels.step_at(as_of), ahead
+
+
 def _stretches(
     billable: Billable, levels: Mapping[frozenset[str], Levels], whole: int, spans: Sequence[Span]
 ) -> list[Stretch]:
@@ -177,7 +187,7 @@ def _stretches(
     steps = [
         (partial(levels[but].state, step), length)
         for span, but in billable.shares(spans)
-        for step, length in levels[but].steps(span)
+        for step, length in _steps(levels[but], span, billable.as_of)
     ]
     if item.given.calculation_method == "pay_in_full":
         peaks: dict[str, Read] = {}

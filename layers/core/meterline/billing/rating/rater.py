@@ -8,7 +8,8 @@ from functools import partial
 from meterline.base.storage import Store
 from meterline.base.values.calendar import ALL_TIME, Span
 from meterline.billing.prices.steps import Bill
-from meterline.billing.rating.contracts import Billable
+from meterline.billing.rating.contracts import Billable, Contract
+from meterline.billing.rating.overage import bill_overage
 from meterline.billing.rating.pieces import bill_seats, bill_usage, in_their_pools, wanted_by
 from meterline.metering.meters import EMPTY
 from meterline.metering.series import Series
@@ -26,16 +27,24 @@ class Rater:
     workspace: str
     names: Sequence[str]
     totals: ReadTotals = Totals
+    contract: Contract | None = None
+    """Only overage needs it."""
     depends_on_others: bool = field(default=False, init=False)
-    """Whether a seat has been followed to another customer."""
+    """Whether a bill has gone by more than the customer's usage: by another's seat, or by grants."""
+
+    @classmethod
+    def of(cls, store: Store, workspace: str, contract: Contract, totals: ReadTotals = Totals) -> "Rater":
+        return cls(store, workspace, contract.customer.account.names, totals, contract)
 
     def bills(self, billables: Sequence[Billable]) -> list[Bill]:
-        together: dict[tuple[str | None, bool], list[int]] = defaultdict(list)
+        together: dict[tuple[str | None, bool, bool], list[int]] = defaultdict(list)
         for index, each in enumerate(billables):
-            together[each.aggregator.entity if each.aggregator else None, each.is_seats].append(index)
+            event_type = each.aggregator.entity if each.aggregator else None
+            together[event_type, each.is_seats, each.piece.item.is_overage].append(index)
         bills: dict[int, Bill] = {}
-        for (event_type, seats), indexes in together.items():
-            found = self._of_one_kind(event_type, seats, [billables[each] for each in indexes])
+        for (event_type, seats, overage), indexes in together.items():
+            some = [billables[each] for each in indexes]
+            found = self._overage(some) if overage else self._of_one_kind(event_type, seats, some)
             bills.update(zip(indexes, found, strict=True))
         return in_their_pools(billables, [bills[index] for index in range(len(billables))])
 
@@ -62,6 +71,11 @@ class Rater:
             ]
 
         return despite_moves(self.store, series, Span(min(edges, default=0), max(edges, default=0)), read)
+
+    def _overage(self, billables: Sequence[Billable]) -> list[Bill]:
+        assert self.contract
+        self.depends_on_others = True
+        return bill_overage(self.store, self.workspace, self.contract, billables)
 
     def _seats(self, billables: Sequence[Billable], snapshots: Sequence[Snapshot]) -> list[Bill]:
         past = Past(snapshots, self.totals)

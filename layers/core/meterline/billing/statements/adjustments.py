@@ -7,7 +7,7 @@ from decimal import Decimal
 from functools import reduce
 from typing import Any, NamedTuple
 
-from meterline.base.values.calendar import Span
+from meterline.base.values.calendar import Span, without
 from meterline.base.values.instants import parse
 from meterline.base.values.numbers import EXACT, ZERO
 from meterline.billing.prices.formula import tax_on
@@ -15,23 +15,32 @@ from meterline.billing.rating.contracts import Billable
 from meterline.billing.rating.lines import ChargeLine
 from meterline.billing.statements.schema import Adjustment, Statement
 from meterline.billing.subscriptions.schema import OneOff
+from meterline.billing.subscriptions.stored import Subscription
+from meterline.billing.subscriptions.timeline import claim_of
 
 Claim = tuple[str, Span, Sequence[Span]]
 """A product, the span of a piece, and what the piece bills of that."""
 
-_OF_A_LINE = ("product_id", "product_name", "price_group", "adjustment", "period_start", "period_end")
+_OF_A_LINE = (
+    *("product_id", "product_name", "price_group", "adjustment"),
+    *("period_start", "period_end", "in_advance", "discount_id"),
+)
+
+Row = ChargeLine | Adjustment
 
 
 class _LineName(NamedTuple):
-    product_id: str
+    subject: str
     period_start: str
     price_group: str | None
     bound: str | None
 
     @classmethod
-    def of(cls, line: ChargeLine | Adjustment) -> "_LineName":
-        group = line.price_group.id if line.price_group else None
-        return cls(line.product_id, line.period_start, group, line.adjustment)
+    def of(cls, line: Row) -> "_LineName":
+        subject = claim_of(line.product_id, line.type) or line.discount_id or line.type or ""
+        return cls(
+            subject, line.period_start, line.price_group.id if line.price_group else None, line.adjustment
+        )
 
 
 def amount_of(rows: Iterable[ChargeLine | Adjustment]) -> int:
@@ -44,15 +53,17 @@ def come_to_something(adjustments: Iterable[Adjustment]) -> bool:
 
 
 def claims_of(billables: Sequence[Billable]) -> Iterator[Claim]:
-    return ((each.piece.item.product_id, each.piece.span, each.spans) for each in billables)
+    return ((each.piece.item.claim, each.piece.span, each.spans) for each in billables)
 
 
 @dataclass
 class ClosedPeriod:
-    """A statement that has lines, and its pieces as they stand now."""
+    """A statement, and its pieces as they stand now."""
 
     statement: Statement
     billables: list[Billable]
+    only_prepaid: bool = False
+    """Whether its other lines are no longer adjusted."""
     adjusted: list[Adjustment] = field(default_factory=list)
     """By later statements."""
     forgiven: int = 0
@@ -69,16 +80,46 @@ class ClosedPeriod:
         """What the customer has been asked for."""
         return amount_of([*self.statement.lines, *(each for each in self.adjusted if not each.waived)])
 
-    def claims(self) -> Iterator[Claim]:
+    @property
+    def rows(self) -> list[Row]:
+        return [*self.statement.lines, *self.adjusted]
+
+    @property
+    def _for_products(self) -> list[Row]:
+        """What its pieces are compared with."""
+        rows = (each for each in self.rows if each.product_id and each.type != "waived_before")
+        return [each for each in rows if each.in_advance or not self.only_prepaid]
+
+    def claims(self, subscription: Subscription) -> Iterator[Claim]:
         """Gives up the time of its lines, and takes what they bill now."""
-        for line in self.statement.lines:
-            yield line.product_id, Span(parse(line.period_start), parse(line.period_end)), ()
+        for row in self._for_products:
+            claim, span = (
+                claim_of(row.product_id, row.type),
+                Span(parse(row.period_start), parse(row.period_end)),
+            )
+            # Other terms may have taken over part of a prepaid period, and billed it since.
+            billed = (
+                each.cover.within(subscription.cycle.life).within(
+                    Span(each.since, subscription.billed_until(each))
+                )
+                for each in subscription.billed_items
+                if row.in_advance and each.claim == claim
+            )
+            yield from ((claim, each, ()) for each in without([span], billed))
         yield from claims_of(self.billables)
 
+    def overall_differences(self, lines: Sequence[ChargeLine], since: int) -> list[Adjustment]:
+        """What brings its discounts and shortfalls from `since` on to these lines.
+
+        They follow from what is paid for products, so they are never waived themselves.
+        """
+        billed = [each for each in self.rows if not each.product_id and parse(each.period_start) >= since]
+        own = {"statement_id": self.statement.id}
+        return _taxed((each | own for each in _compared(billed, lines)), self.statement.tax_rate, self.paid)
+
     def differences(self, lines: Sequence[ChargeLine], waive: bool = False) -> list[Adjustment]:
-        """What brings it to these lines. A waived difference counts as billed, so it never comes back."""
-        billed: list[ChargeLine | Adjustment] = [*self.statement.lines]
-        billed += (each for each in self.adjusted if each.type != "waived_before")
+        """What brings its products to these lines. A waived difference counts as billed, for good."""
+        billed = self._for_products
         found = list(_compared(billed, lines))
         # What was waived was never paid, so a credit gives that up first.
         forgiven = min(self.forgiven, amount_of(billed) - amount_of(lines))

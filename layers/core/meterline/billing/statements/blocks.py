@@ -86,11 +86,12 @@ class Look:
 
     @classmethod
     def at(cls, rater: Rater, contract: Contract, subscription: Subscription, kept: Blocks) -> "Look":
-        since = rater.store.clock.now() - ADJUSTED_FOR
-        blocks = [each for each in kept.blocks if each.last >= first_id("stm", since)]
-        goes_on = kept.looked_at + _GIVEN_UP > rater.store.clock.now()
+        since = recount.adjusted_since(subscription, now := rater.store.clock.now())
+        oldest = first_id("stm", min(now - ADJUSTED_FOR, now if since is None else since))
+        blocks = [each for each in kept.blocks if each.last >= oldest]
+        goes_on = kept.looked_at + _GIVEN_UP > now
         look = cls(rater, contract, subscription, blocks, kept.looked_until if goes_on else "")
-        if subscription.adjust_closed_periods and subscription.statements:
+        if since is not None:
             look._read(since)
         return look
 
@@ -118,6 +119,8 @@ class Look:
         if len(newest) == most:  # a later one may adjust any of them, so all are put in blocks first
             self.is_last = False
             return
+        if self.subscription.last_closed_at >= after:
+            repository.check_number(newest[-1][0] if newest else None, self.subscription.statements)
         opened = self._open()
         adjusting = (
             each
@@ -204,6 +207,11 @@ def fingerprints_of(
                 billable = contract.billable(subscription, Piece(item, span, span.end, Fraction(1)))
                 yield item.product_id, span, billable.spans, *billable.withheld
                 yield from filter(None, [billable.billed_before])
+                if item.in_advance:
+                    yield item.given, item.tariff, min(subscription.as_of, block.span.end)
+                    yield subscription.adjust_closed_periods
+                    if billable.aggregator:
+                        yield versions.of(billable.aggregator.entity, True, block.span)
         for event_type, as_seats in block.sources:
             yield versions.of(event_type, as_seats, block.span)
 

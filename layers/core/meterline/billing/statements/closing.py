@@ -3,14 +3,16 @@
 Each statement commits with its subscription, so two who try at once make one.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Collection
 
 from meterline.base.clock import SECOND
 from meterline.base.errors import Unavailable
 from meterline.base.http.replies import MAX_REPLY_BYTES, json_text, size_in_reply
-from meterline.base.storage import Planned, Store, commit
+from meterline.base.storage import Planned, Store, commit, retrying
+from meterline.base.storage.rehearsal import Rehearsal
+from meterline.base.storage.store import Changed
 from meterline.base.telemetry import emit_metrics, log_failure
+from meterline.billing.rating.lines import ChargeLine
 from meterline.billing.statements.next_statement import Closing, Progress, plan_next
 from meterline.billing.statements.safeguard import Unsound
 from meterline.billing.statements.schema import Close, Closed, Statement, Upcoming, UpcomingStatement
@@ -28,23 +30,32 @@ def close_now(store: Store, workspace: str, subscription_id: str, how: Close) ->
 
 
 def upcoming(store: Store, workspace: str, subscription_id: str, how: Close) -> Upcoming:
-    """Takes the steps of closing, and commits none."""
-    stored = SUBSCRIPTIONS.get(store, workspace, subscription_id)
-    closing = _asked(store, how, stored.value.timezone)
+    """Takes the steps of closing, and commits them only in memory."""
 
-    def step(after: Progress | None) -> Progress | None:
-        if after and not after.adjusted_all:  # the next look would need what this one has not stored
-            return None
-        as_if = replace(stored, value=after.subscription) if after else stored
+    def attempt(_: int) -> Closed:
+        stored, rehearsal = SUBSCRIPTIONS.get(store, workspace, subscription_id), Rehearsal(store)
+        closing = _asked(store, how, stored.value.timezone)
+
+        def step(after: Progress | None) -> Progress:
+            as_if = SUBSCRIPTIONS.get(rehearsal, workspace, subscription_id) if after else stored
+            writes, progress = plan_next(rehearsal, workspace, as_if, closing, _looks_back(after))
+            rehearsal.transact(writes)
+            return progress
+
         try:
-            return plan_next(store, workspace, as_if, closing, look_back=not after).result
-        except Unsound:
+            return _in_a_row(store, closing, step)
+        finally:
             if SUBSCRIPTIONS.get(store, workspace, subscription_id).version != stored.version:
-                raise Unavailable("The subscription is being closed; ask again") from None
-            raise
+                raise Changed
 
-    made = _in_a_row(store, closing, step)
-    return Upcoming(statements=list(map(_without_id, made.statements)), has_more=made.has_more)
+    made = retrying(store, attempt, "The subscription is being closed; ask again")
+    ids = {each.id for each in made.statements}
+    return Upcoming(statements=[_without(ids, each) for each in made.statements], has_more=made.has_more)
+
+
+def _looks_back(after: Progress | None) -> bool:
+    """A backlog of periods needs one look at those before it, not one each."""
+    return not (after and after.adjusted_all)
 
 
 def close_next(
@@ -53,8 +64,7 @@ def close_next(
     def plan() -> Planned[Progress]:
         stored = SUBSCRIPTIONS.get(store, workspace, subscription_id)
         try:
-            # A backlog of periods needs one look at those before it, not one each.
-            return plan_next(store, workspace, stored, closing, not (after and after.adjusted_all))
+            return plan_next(store, workspace, stored, closing, _looks_back(after))
         except Unsound:
             # It may have seen half of another's commit. Then this fails, and it is planned again.
             store.transact([stored.unchanged()])
@@ -74,13 +84,14 @@ def _asked(store: Store, how: Close, zone: str) -> Closing:
     return Closing(until, alone=True, waive=how.waive_adjustments)
 
 
-def _in_a_row(store: Store, closing: Closing, step: Callable[[Progress | None], Progress | None]) -> Closed:
+def _in_a_row(store: Store, closing: Closing, step: Callable[[Progress | None], Progress]) -> Closed:
     """As many as one reply has room and time for."""
     made: list[Statement] = []
     room, more, progress, stop_at = MAX_REPLY_BYTES // 3, True, None, store.clock.now() + REQUEST_TIME
     try:
-        while more and (progress := step(progress)):
-            more = progress.has_more(closing.until)
+        while more:
+            progress = step(progress)
+            more = progress.has_more(closing)
             if progress.statement:
                 made.append(progress.statement)
                 room -= size_in_reply(json_text(progress.statement))
@@ -92,6 +103,15 @@ def _in_a_row(store: Store, closing: Closing, step: Callable[[Progress | None], 
     return Closed(statements=made, has_more=more)
 
 
-def _without_id(statement: Statement) -> UpcomingStatement:
-    lines = [each.model_copy(update={"statement_id": None}) for each in statement.lines]
-    return UpcomingStatement(**dict(statement) | {"id": None, "lines": lines})
+def _without(ids: Collection[str], statement: Statement) -> UpcomingStatement:
+    def unnamed(line: ChargeLine) -> ChargeLine:
+        return line.model_copy(update={"statement_id": None})
+
+    adjustments = [
+        each.model_copy(update={"statement_id": "", "recount": each.recount and unnamed(each.recount)})
+        if each.statement_id in ids
+        else each
+        for each in statement.adjustments
+    ]
+    lines = list(map(unnamed, statement.lines))
+    return UpcomingStatement(**dict(statement) | {"id": None, "lines": lines, "adjustments": adjustments})

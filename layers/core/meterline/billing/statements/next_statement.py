@@ -14,7 +14,7 @@ from meterline.base.storage.documents import fits
 from meterline.base.telemetry import emit_metrics, log_failure
 from meterline.base.values.currencies import DECIMALS
 from meterline.base.values.ids import new_id
-from meterline.base.values.instants import iso
+from meterline.base.values.instants import EARLIEST, iso
 from meterline.base.webhooks.outbox import message, posting
 from meterline.billing.prices.formula import tax_on
 from meterline.billing.prices.old_rules import RULES
@@ -32,10 +32,10 @@ from meterline.billing.statements.adjustments import (
     of_one_offs,
 )
 from meterline.billing.statements.memory import Memory
+from meterline.billing.statements.overall import overall_of
 from meterline.billing.statements.readiness import check_not_deleting, check_ready
 from meterline.billing.statements.schema import Adjustment, Definitions, Statement
-from meterline.billing.subscriptions.stored import Subscription
-from meterline.billing.subscriptions.timeline import Piece
+from meterline.billing.subscriptions.stored import Due, Subscription
 from meterline.metering.aggregators import Aggregator
 from meterline.metering.meters.groups import MAX_VALUES
 from meterline.metering.series.totals import totals_of_any
@@ -51,6 +51,13 @@ class Closing(NamedTuple):
     alone: bool
     """Whether adjustments may have a statement of their own."""
     waive: bool = False
+    at_once_until: int = EARLIEST
+    """The same as `until`, for a statement that waits for no late events."""
+
+    def due_of(self, subscription: Subscription) -> Due | None:
+        due = subscription.next_due
+        limit = self.until if subscription.due_at_once is None else max(self.until, self.at_once_until)
+        return due if due and due.at <= limit else None
 
 
 @dataclass(frozen=True)
@@ -59,21 +66,23 @@ class Progress:
     subscription: Subscription
     adjusted_all: bool = True
 
-    def has_more(self, until: int) -> bool:
-        return bool(due_pieces(self.subscription, until)) or not self.adjusted_all
-
-
-def due_pieces(subscription: Subscription, until: int) -> list[Piece]:
-    return [each for each in subscription.next_to_close if each.due <= until]
+    def has_more(self, closing: Closing) -> bool:
+        after = self.subscription
+        # What has changed since a prepaid period began may still need a statement.
+        is_behind = self.statement and closing.alone and after.open_prepaid and after.as_of < closing.until
+        return bool(closing.due_of(after) or is_behind) or not self.adjusted_all
 
 
 def plan_next(
     store: Store, workspace: str, stored: Stored[Subscription], closing: Closing, look_back: bool
 ) -> Planned[Progress]:
-    """For the oldest period that is due. With `look_back`, it also adjusts those before."""
-    subscription, pieces = stored.value, due_pieces(stored.value, closing.until)
-    if not (pieces or (look_back and closing.alone and (subscription.statements or subscription.one_offs))):
-        return Planned([], Progress(None, subscription))
+    """For the oldest instant that is due. With `look_back`, it also adjusts the periods before."""
+    before, due = stored.value, closing.due_of(stored.value)
+    look_back = look_back or bool(before.open_prepaid)
+    if not (due or (look_back and closing.alone and (before.statements or before.one_offs))):
+        return Planned([], Progress(None, before))
+    as_of = max(before.as_of, due.at if due else closing.until if before.open_prepaid else EARLIEST)
+    subscription = before.model_copy(update={"as_of": as_of})
 
     # 1. Make sure that usage is complete.
     contract = contract_with(store, workspace, subscription)
@@ -81,62 +90,78 @@ def plan_next(
     check_ready(store, workspace, contract, subscription)
 
     # 2. Choose the periods. Closed ones are looked at in batches, and the new one goes with the last batch.
-    rater = Rater(store, workspace, names, totals_of_any)
+    rater = Rater.of(store, workspace, contract, totals_of_any)
     closed_at = max(store.clock.now(), subscription.last_closed_at + 1)
     memory, new = Memory(rater, contract, subscription, look_back), new_id("stm", closed_at)
-    pieces = pieces if memory.is_last_look else []
-    billables = [contract.billable(subscription, each) for each in pieces]
+    if not memory.is_last_look:
+        due, subscription = None, before
+    billables = _billables(contract, subscription, due) if due else []
     periods = {each.statement.id: each.billables for each in memory.closed}
-    changed = memory.changed_among(periods | ({new: billables} if pieces else {}))
+    changed = memory.changed_among(periods | ({new: billables} if due else {}))
 
     # 3. Rate them, and compare the closed ones with what they have been billed.
     units = units_of(store, workspace, contract, [one for each in changed.values() for one in each])
     lines = recount.recounted(rater, changed, units)
-    _report_too_wide(changed.keys() - lines.keys(), new, pieces)
+    _report_too_wide(changed.keys() - lines.keys(), new, due)
     recounted = [each for each in memory.closed if each.statement.id in lines]
     differences = {
         each.statement.id: each.differences(lines[each.statement.id], closing.waive) for each in recounted
     }
-    one_offs = of_one_offs(subscription.one_offs, contract.customer.tax_rate)
-    is_worth_making = bool(pieces) or any(map(come_to_something, [*differences.values(), one_offs]))
-    # Differences that come to nothing are left for a statement that is made for another reason.
-    left = _without_room(differences) if is_worth_making else {id for id, each in differences.items() if each}
-    waiting = left if is_worth_making else set()
-    recounted = [each for each in recounted if each.statement.id not in waiting]
+    no_room = _without_room(differences)
+    made = {id: each for id, each in differences.items() if each and id not in no_room}
     check_not_deleting(store, workspace, contract, subscription, since=began)
 
-    # 4. Note what has been looked at, and which time is now billed.
+    # 4. Add the discounts and shortfalls that follow, and the one-offs.
+    overall = overall_of(store, workspace, subscription, due.at if due else None, lines.get(new, []), made)
+    own = [*lines.get(new, []), *(each.model_copy(update={"statement_id": new}) for each in overall.lines)]
+    adjusted = {
+        id: [*made.get(id, ()), *overall.differences.get(id, ())]
+        for id in sorted({*made, *overall.differences})
+    }
+    one_offs = of_one_offs(subscription.one_offs, contract.customer.tax_rate)
+    changes = [*(differences | adjusted).values(), one_offs]
+    is_worth_making = bool(due or own) or any(map(come_to_something, changes))
+    # Differences that come to nothing are left for a statement that is made for another reason.
+    left = no_room if is_worth_making else {id for id, each in differences.items() if each}
+    waiting = left if is_worth_making else set()
+    recounted = [each for each in recounted if each.statement.id not in waiting]
+
+    # 5. Note what has been looked at, and which time is now billed.
     writes = memory.writes(lines.keys() - left, starts_again=bool(waiting))
-    claims = _claims_after(contract, subscription, recounted, billables)
-    safeguard.check_time(subscription.id, billables, recounted, contract.claims, claims)
+    recounted_claims = (one for each in reversed(recounted) for one in each.claims(subscription))
+    settled = contract.claims.with_billed(subscription.id, recounted_claims)
+    claims = settled.with_billed(subscription.id, claims_of(billables))
+    safeguard.check_time(subscription.id, billables, recounted, contract.claims, settled, claims)
     writes += _claiming(workspace, contract, claims)
     adjusted_all = memory.is_last_look and not waiting
     if not is_worth_making:
-        return Planned(
-            [*writes, stored.unchanged()] if writes else [], Progress(None, subscription, adjusted_all)
-        )
+        return Planned([*writes, stored.unchanged()] if writes else [], Progress(None, before, adjusted_all))
 
-    # 5. Write the statement, with its subscription and its message.
-    after = subscription.with_closed(pieces, closed_at, names)
-    adjustments = [*(one for each in recounted for one in differences[each.statement.id]), *one_offs]
-    period_end = (
-        pieces[0].due if pieces else max(subscription.closed_until, min(subscription.start, closed_at))
-    )
-    statement = _fitting(_statement(new, after, contract, period_end, lines.get(new, []), adjustments))
+    # 6. Write the statement, with its subscription and its message.
+    after = subscription.with_closed(due, closed_at, names, settles=adjusted_all)
+    adjustments = [*(one for each in adjusted.values() for one in each), *one_offs]
+    period_end = due.at if due else max(subscription.closed_until, min(subscription.start, closed_at))
+    statement = _fitting(_statement(new, after, contract, period_end, own, adjustments))
     safeguard.check_credits(statement, billables, recounted)
+    definitions = _definitions(contract, billables, recounted, due)
     writes += [
         stored.replace(after),
-        *repository.saving(store, workspace, statement, _definitions(billables)),
+        *repository.saving(store, workspace, statement, definitions, after.as_of),
         *posting(workspace, [message("statement.closed", closed_at, statement_id=new)], closed_at),
     ]
     return Planned(writes, Progress(statement, after, adjusted_all))
 
 
-def _report_too_wide(not_rated: Collection[str], new: str, pieces: Sequence[Piece]) -> None:
+def _billables(contract: Contract, subscription: Subscription, due: Due) -> list[Billable]:
+    ended = [contract.billable(subscription, each) for each in due.pieces]
+    return [*ended, *(contract.prepaid(subscription, due.prepaid, due.at, {}) if due.prepaid else ())]
+
+
+def _report_too_wide(not_rated: Collection[str], new: str, due: Due | None) -> None:
     cause = f"has over {MAX_VALUES:,} distinct values of a product"
-    if new in not_rated:
+    if due and new in not_rated:
         advice = "give that a shorter payment_interval with apply_at"
-        raise Conflict(f"The period that ends at {iso(pieces[0].due)} {cause}; {advice}")
+        raise Conflict(f"The period that ends at {iso(due.at)} {cause}; {advice}")
     for each in not_rated:
         log_failure("A statement cannot be adjusted", Conflict(), statement=each, cause=cause)
         emit_metrics(SubscriptionsNotClosed=1)
@@ -154,13 +179,6 @@ def _without_room(differences: Mapping[str, Sequence[Adjustment]]) -> set[str]:
                 json_text([each.model_dump(exclude={"recount"}, exclude_defaults=True) for each in some])
             )
     return waiting
-
-
-def _claims_after(
-    contract: Contract, subscription: Subscription, recounted: Sequence[ClosedPeriod], new: Sequence[Billable]
-) -> Claims:
-    changes = [*(one for each in reversed(recounted) for one in each.claims()), *claims_of(new)]
-    return contract.claims.with_billed(subscription.id, changes)
 
 
 def _claiming(workspace: str, contract: Contract, claims: Claims) -> list[Write]:
@@ -183,7 +201,9 @@ def _fitting(statement: Statement) -> Statement:
     return statement
 
 
-def _definitions(billables: Sequence[Billable]) -> Definitions:
+def _definitions(
+    contract: Contract, billables: Sequence[Billable], recounted: Sequence[ClosedPeriod], due: Due | None
+) -> Definitions:
     """Only what bears on an amount."""
     measuring = (
         "id",
@@ -196,7 +216,10 @@ def _definitions(billables: Sequence[Billable]) -> Definitions:
         "where",
         "allow_negative_values",
     )
-    aggregators = (each.aggregator for each in billables if each.aggregator)
+    prepaid = (one for each in recounted for one in each.billables if one.piece.item.in_advance)
+    aggregators = (
+        contract.aggregators[each.aggregator.id] for each in (*billables, *prepaid) if each.aggregator
+    )
     return Definitions(
         aggregators={
             each.id: Aggregator(
@@ -205,6 +228,7 @@ def _definitions(billables: Sequence[Billable]) -> Definitions:
             for each in aggregators
         },
         rules=RULES,
+        prepaid=tuple(due.prepaid) if due else (),
     )
 
 

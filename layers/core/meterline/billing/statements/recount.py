@@ -14,14 +14,17 @@ from meterline.base.clock import DAY
 from meterline.base.storage import Documents
 from meterline.base.values.calendar import Span
 from meterline.base.values.fields import Model, is_unset
-from meterline.base.values.ids import fingerprint
-from meterline.base.values.instants import parse
+from meterline.base.values.ids import fingerprint, made_at
+from meterline.base.values.instants import LATEST, parse
 from meterline.billing.rating.contracts import Billable, Contract
 from meterline.billing.rating.lines import ChargeLine, Units, lines_of
 from meterline.billing.rating.rater import Rater
 from meterline.billing.statements import repository
 from meterline.billing.statements.adjustments import ClosedPeriod
+from meterline.billing.statements.schema import Definitions
 from meterline.billing.subscriptions.stored import Subscription
+from meterline.billing.subscriptions.timeline import claim_of
+from meterline.metering.aggregators import Aggregator
 from meterline.metering.meters.groups import TooWide
 from meterline.metering.series import history
 from meterline.metering.series.whole_reads import snapshots_of, until_whole
@@ -38,11 +41,21 @@ class Fingerprints(Model):
 FINGERPRINTS = Documents("statement fingerprints", Fingerprints)
 
 
+def adjusted_since(subscription: Subscription, now: int) -> int | None:
+    """When the oldest statement was made that can still be adjusted.
+
+    A period that is billed in advance is adjusted until it has ended, whatever its length and the settings.
+    """
+    instants = [each.closed_at for each in subscription.open_prepaid]
+    if subscription.adjust_closed_periods and subscription.statements:
+        instants.append(now - ADJUSTED_FOR)
+    return min(instants, default=None)
+
+
 def adjustable(rater: Rater, contract: Contract, subscription: Subscription) -> list[ClosedPeriod]:
     """All of them, oldest first."""
-    if not (subscription.adjust_closed_periods and subscription.statements):
+    if (since := adjusted_since(subscription, rater.store.clock.now())) is None:
         return []
-    since = rater.store.clock.now() - ADJUSTED_FOR
     recent = list(repository.closed_since(rater.store, rater.workspace, subscription.id, since))
     return periods_of(rater, contract, subscription, recent, lambda _: True)
 
@@ -56,20 +69,33 @@ def periods_of(
 ) -> list[ClosedPeriod]:
     """Those that are wanted. The statements are oldest first, and include all that adjust these."""
     definitions = repository.definitions_of(rater.store, rater.workspace, filed)
+    since = rater.store.clock.now() - ADJUSTED_FOR if subscription.adjust_closed_periods else LATEST
+    still_open = {each.closed_at for each in subscription.open_prepaid}
     periods: dict[str, ClosedPeriod] = {}
+    own: dict[str, Definitions] = {}
+    # A product that has joined a prepaid period keeps the aggregator that it was first adjusted with.
+    aggregators: dict[str, dict[str, Aggregator]] = {}
     for statement, name in filed:
-        if statement.lines and wanted(statement.id):
-            starts = dict.fromkeys((line.product_id, line.period_start) for line in statement.lines)
-            pieces = (subscription.piece_from(product, parse(start)) for product, start in starts)
-            aggregators = definitions[name].as_closed
-            billables = [
-                contract.billable(subscription, each, aggregators.get(each.item.aggregator_id or ""))
-                for each in filter(None, pieces)
-            ]
-            periods[statement.id] = ClosedPeriod(statement, billables)
+        closed_at = made_at(statement.id)
+        if statement.lines and wanted(statement.id) and (closed_at >= since or closed_at in still_open):
+            periods[statement.id] = ClosedPeriod(statement, [], only_prepaid=closed_at < since)
+            own[statement.id], aggregators[statement.id] = definitions[name], definitions[name].as_closed
         for adjusted, some in groupby(statement.adjustments, lambda each: each.statement_id):
             if adjusted in periods:
                 periods[adjusted].note(list(some))
+                aggregators[adjusted] = definitions[name].as_closed | aggregators[adjusted]
+    for id, period in periods.items():
+        lines = (each for each in period.statement.lines if each.product_id and not each.in_advance)
+        starts = dict.fromkeys((claim_of(each.product_id, each.type), each.period_start) for each in lines)
+        pieces = (subscription.piece_from(claim, parse(start)) for claim, start in starts)
+        period.billables = [
+            contract.billable(subscription, each, aggregators[id].get(each.item.aggregator_id or ""))
+            for each in pieces
+            if each and not period.only_prepaid
+        ]
+        if intervals := own[id].prepaid:
+            instant = parse(period.statement.period_end)
+            period.billables += contract.prepaid(subscription, intervals, instant, aggregators[id])
     return list(periods.values())
 
 
@@ -104,6 +130,12 @@ def fingerprints_of(rater: Rater, periods: Mapping[str, Sequence[Billable]]) -> 
     def facts(billable: Billable) -> Iterator[object]:
         span = billable.piece.span
         yield span, billable.spans, billable.weight, *billable.withheld
+        if (item := billable.piece.item).in_advance:  # its terms can still change
+            yield (
+                item.given,
+                item.tariff,
+                billable.aggregator and (billable.aggregator.meter.id, billable.as_of),
+            )
         if billable.aggregator:
             yield versions.of(billable.aggregator.entity, billable.is_seats, span)
 

@@ -24,8 +24,10 @@ from meterline.base.storage import (
 from meterline.base.storage.store import Changed
 from meterline.base.values import exact_json
 from meterline.base.values.ids import fingerprint, first_id, made_at
-from meterline.base.values.instants import iso
+from meterline.base.values.instants import EARLIEST, iso
+from meterline.billing.rating.lines import ChargeLine
 from meterline.billing.statements.schema import (
+    Adjustment,
     Definitions,
     Statement,
     StatementFilters,
@@ -33,7 +35,7 @@ from meterline.billing.statements.schema import (
     StatementsQuery,
 )
 from meterline.billing.subscriptions.stored import Subscription
-from meterline.billing.subscriptions.timeline import Piece
+from meterline.billing.subscriptions.timeline import Piece, claim_of
 from meterline.metering.customers.accounts import account_of
 
 STATEMENTS = Documents("statement", Statement)
@@ -74,11 +76,16 @@ def indexing(workspace: str, statement: Statement) -> list[Put]:
     ]
 
 
-def saving(store: Store, workspace: str, statement: Statement, definitions: Definitions) -> list[Write]:
+def saving(
+    store: Store, workspace: str, statement: Statement, definitions: Definitions, as_of: int
+) -> list[Write]:
     """Definitions are named by their content, so the statements that have the same share one item."""
     name = fingerprint(exact_json.canonical(definitions))
     key = STATEMENTS.key(_owner(workspace, statement.subscription_id), statement.id)
-    writes: list[Write] = [put(key, statement, definitions=name), *indexing(workspace, statement)]
+    writes: list[Write] = [
+        put(key, statement, definitions=name, as_of=as_of),
+        *indexing(workspace, statement),
+    ]
     if not store.get(shared := _DEFINITIONS.key(workspace, name)):
         writes.append(replace(put(shared, definitions), condition=()))
     return writes
@@ -106,6 +113,23 @@ def closed_since(
     return ((STATEMENTS.parse(item).value, item["definitions"]) for item in store.items(query, expect))
 
 
+def newest_first(store: Store, workspace: str, subscription: Subscription) -> Iterator[tuple[Statement, int]]:
+    """Each with the subscription's `as_of` after it. None of its amounts counts at a later instant."""
+    query = replace(STATEMENTS.query(_owner(workspace, subscription.id)), descending=True)
+    items = store.items(query, expect=3)
+    for number in range(subscription.statements, 0, -1):
+        item = next(items, {})
+        check_number(statement := STATEMENTS.parse(item).value if item else None, number)
+        assert statement
+        yield statement, item.get("as_of", EARLIEST)
+
+
+def check_number(statement: Statement | None, number: int) -> None:
+    """A subscription may be seen before the statement that was committed with it, or the other way round."""
+    if not statement or statement.number != number:
+        raise Changed(f"The statement {number} is not there; if that lasts, run meterline audit")
+
+
 def definitions_of(store: Store, workspace: str, filed: Sequence[Filed]) -> dict[str, Definitions]:
     keys = {name: _DEFINITIONS.key(workspace, name) for _, name in filed}
     items = _all_of(store, list(keys.values()))
@@ -126,21 +150,24 @@ def _all_of(store: Store, keys: Sequence[Key]) -> dict[Key, Item]:
 def statements_of(
     store: Store, workspace: str, subscription: Subscription, pieces: Sequence[Piece]
 ) -> list[str | None]:
-    names = [(each.item.product_id, iso(each.span.start)) for each in pieces]
+    names = [(each.item.claim, iso(each.span.start)) for each in pieces]
     closed = {
-        name: each
+        name: subscription.cycle.period_at(each.item.interval, each.span.start).start
+        if each.item.in_advance
+        else each.due
         for name, each in zip(names, pieces, strict=True)
-        if each.span.start < each.item.closed_until
+        if each.span.start < subscription.billed_until(each.item)
     }
-    found: dict[tuple[str, str], str] = {}
+    found: dict[tuple[str, str], str | None] = {}
     if closed:
-        for statement, _ in closed_since(
-            store, workspace, subscription.id, min(each.due for each in closed.values()), 2
-        ):
-            found |= {(line.product_id, line.period_start): statement.id for line in statement.lines}
+        for statement, _ in closed_since(store, workspace, subscription.id, min(closed.values()), 2):
+            rows: list[ChargeLine | Adjustment] = [*statement.adjustments, *statement.lines]
+            found |= {
+                (claim_of(each.product_id, each.type), each.period_start): each.statement_id for each in rows
+            }
             if closed.keys() <= found.keys():
                 break
-    return [found.get(name) for name in names]
+    return [found.get(name) if name in closed else None for name in names]
 
 
 def indexed(

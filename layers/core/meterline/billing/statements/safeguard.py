@@ -27,16 +27,17 @@ def check_time(
     new: Sequence[Billable],
     recounted: Iterable[ClosedPeriod],
     before: Claims,
+    settled: Claims,
     after: Claims,
 ) -> None:
-    """The claims are the time that statements have billed, before this one and with it."""
-    own = {name: list(owners.get(subscription_id, ())) for name, owners in before.billed.items()}
+    """The claims are the billed time: before this statement, with its adjustments, and with its lines."""
+    own = {name: list(owners.get(subscription_id, ())) for name, owners in settled.billed.items()}
     for each in new:
-        _check_apart(product := each.piece.item.product_id, [each.piece.span], own.setdefault(product, []))
+        _check_apart(product := each.piece.item.claim, [each.piece.span], own.setdefault(product, []))
         own[product].append(each.piece.span)
     # Two subscriptions may each have the same fee, but not the same usage.
     billables = (*new, *(one for each in recounted for one in each.billables))
-    for product in {each.piece.item.product_id for each in billables if each.aggregator}:
+    for product in {each.piece.item.claim for each in billables if each.piece.item.measure}:
         owners = dict(before.billed.get(product, {}))
         gained = without(after.billed[product][subscription_id], owners.pop(subscription_id, ()))
         _check_apart(product, gained, [span for spans in owners.values() for span in spans])

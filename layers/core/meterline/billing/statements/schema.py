@@ -7,9 +7,19 @@ from pydantic import Field
 
 from meterline.base.http.filters import Filters, Kind
 from meterline.base.http.lists import Listing, Paging
-from meterline.base.values.fields import Identifier, Instant, MadeId, Model, Strict, Timestamp, Total
+from meterline.base.values.fields import (
+    Identifier,
+    Instant,
+    MadeId,
+    Model,
+    Strict,
+    Timestamp,
+    Total,
+    is_unset,
+)
 from meterline.base.values.zones import LocalTime, ZoneName
 from meterline.billing.prices.old_rules import RULES, OldAggregator
+from meterline.billing.prices.periods import Interval
 from meterline.billing.prices.steps import Bound
 from meterline.billing.prices.tariffs import PriceGroup
 from meterline.billing.rating.lines import ChargeLine, LineType
@@ -21,8 +31,9 @@ class Adjustment(Model):
 
     type: LineType | Literal["one_off", "waived_before"] | None = None
     statement_id: str
-    """Of the statement that it corrects. Empty in a one-off, as is `product_id`."""
+    """Of the statement that it corrects. Empty in a one-off, and in a preview if that one is not made yet."""
     product_id: str
+    """Empty in a one-off, and for a discount, minimum or commitment."""
     product_name: str
     """For a one-off, its description."""
     price_group: PriceGroup | None
@@ -30,6 +41,8 @@ class Adjustment(Model):
     """Marks a change to the line that brought others to a bound."""
     period_start: Timestamp
     period_end: Timestamp
+    in_advance: bool = False
+    discount_id: str | None = None
     quantity: Total
     unit_name: str | None = None
     amount_excluding_tax: int
@@ -78,10 +91,12 @@ class UpcomingStatement(StatementFields):
 
 
 class Definitions(Model):
-    """The aggregators that a statement's lines were measured with."""
+    """The aggregators that measured a statement's lines, and the prepaid periods that it adjusts."""
 
     aggregators: dict[str, Aggregator]
     rules: int = 1
+    prepaid: tuple[Interval, ...] = Field((), exclude_if=is_unset)
+    """The intervals of the periods that it has billed in advance."""
 
     @cached_property
     def as_closed(self) -> dict[str, Aggregator]:

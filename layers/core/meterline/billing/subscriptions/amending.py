@@ -1,51 +1,75 @@
-"""What a `PUT` makes of a subscription's products: from when they apply, and what then lies ahead. Pure."""
+"""What a `PUT` makes of a subscription's terms: from when they apply, and what then lies ahead. Pure."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 from meterline.base.errors import Invalid
-from meterline.base.values.changes import echoes
 from meterline.base.values.instants import iso
 from meterline.base.values.zones import GivenTime
 from meterline.billing.subscriptions import amendments, edits
 from meterline.billing.subscriptions.amendments import Measures
-from meterline.billing.subscriptions.schema import MAX_PRODUCTS, SubscriptionChanges
+from meterline.billing.subscriptions.rephasing import Rephasing, rephased
+from meterline.billing.subscriptions.schema import MAX_PRODUCTS
 from meterline.billing.subscriptions.stored import Subscription
 from meterline.billing.subscriptions.timeline import SubscriptionItem
 
 
-def amended(
+class Amendment(NamedTuple):
+    products: Sequence[SubscriptionItem] | None
+    """None leaves them, with what is pending for them."""
+    overall: Mapping[str, Any]
+    """The fields of a phase that are given."""
+    apply_at: GivenTime | None
+    drops_pending: bool
+
+
+def amended(old: Subscription, amendment: Amendment, measures: Measures, now: int) -> Subscription:
+    if amendment.drops_pending:
+        old = old.as_at(now).model_copy(update={"pending_at": None})
+    wanted, apply_at = amendment.products, amendment.apply_at
+    instant = applied_at(old, apply_at, wanted, now) if apply_at else max(min(now, old.end), old.start)
+    keeps_pending = not apply_at or apply_at.value == "now"
+    new, instants = old, old.pending(now)
+    if wanted is not None:
+        new, instants = _with_products(old, wanted, instant, bool(apply_at), keeps_pending, measures, now)
+    changes_products = wanted is not None and any(amendments.differences(old.without_pending(now), wanted))
+    edit = Rephasing(amendment.overall, instant, not apply_at, keeps_pending, changes_products)
+    new = rephased(old, new, edit)
+    instants = [*instants, *(each.since for each in new.phases)]
+    ahead = (at for at in instants if at > max(min(now, old.end - 1), old.start))
+    return new.model_copy(update={"pending_at": min(ahead, default=None)})
+
+
+def _with_products(
     old: Subscription,
-    fields: SubscriptionChanges,
     wanted: Sequence[SubscriptionItem],
+    instant: int,
+    is_dated: bool,
+    keeps_pending: bool,
     measures: Measures,
     now: int,
-) -> Subscription:
-    if fields.pending_change is not None and not echoes(fields.pending_change, old.shown(now).pending_change):
-        cause = "is read-only, and is not what the subscription has now"
-        raise Invalid("pending_change", f"{cause}; replace it with apply_at, or drop it with null")
+) -> tuple[Subscription, list[int]]:
+    """Also gives the instants at which the products change."""
     items: Sequence[SubscriptionItem] = old.without_pending(now)
     later = []
-    if fields.pending_change is not None and (not fields.apply_at or fields.apply_at.value == "now"):
+    if keeps_pending:
         later = edits.surviving(edits.changes_at(old.items, old.pending(now)), items, wanted, measures)
-    if fields.apply_at:
-        instant = _applied_at(old, fields.apply_at, items, wanted, now)
+    if is_dated:
         items = amendments.rewound(items, instant)
     else:
-        instant = max(min(now, old.end), old.start)
         _check_intervals(items, wanted)
     wanted, waiting = edits.keeping_credits(old.cycle, items, wanted, instant, measures)
-    if fields.apply_at:
+    if is_dated:
         items = amendments.amend_from(items, wanted, instant)
     else:
         items = amendments.amend_now(old.cycle, items, wanted, instant, measures)
     items, instants = edits.with_changes(old.cycle, items, [*later, *waiting], measures)
-    new, instants = old.with_items(items), [*([instant] if fields.apply_at else []), *instants]
+    new, instants = old.with_items(items), [*([instant] if is_dated else []), *instants]
     for at in (instant, *instants):
         if not 0 < (count := len(new.held_at(at))) <= MAX_PRODUCTS:
             cause = f"would be {count} at {iso(at)}, with the pending change, and must be 1 to {MAX_PRODUCTS}"
             raise Invalid("products", cause)
-    ahead = (at for at in instants if at > max(min(now, old.end - 1), old.start))
-    return new.model_copy(update={"pending_at": min(ahead, default=None)})
+    return new, instants
 
 
 def _check_intervals(items: Sequence[SubscriptionItem], wanted: Sequence[SubscriptionItem]) -> None:
@@ -55,15 +79,11 @@ def _check_intervals(items: Sequence[SubscriptionItem], wanted: Sequence[Subscri
             raise Invalid(f"products.{index}.payment_interval", "can change only with apply_at")
 
 
-def _applied_at(
-    old: Subscription,
-    given: GivenTime,
-    items: Sequence[SubscriptionItem],
-    wanted: Sequence[SubscriptionItem],
-    now: int,
+def applied_at(
+    old: Subscription, given: GivenTime, wanted: Sequence[SubscriptionItem] | None, now: int
 ) -> int:
     if given.value == "next_period":
-        instant = amendments.next_period(old.cycle, items, wanted, now)
+        instant = amendments.next_period(old.cycle, old.without_pending(now), wanted or old.current(now), now)
     elif given.value == "now":
         instant = max(now, old.start, old.closed_until)
     else:

@@ -91,10 +91,11 @@ def amend_now(
 def next_period(
     cycle: Cycle, items: Sequence[SubscriptionItem], wanted: Sequence[SubscriptionItem], now: int
 ) -> int:
-    """When the periods in progress of all the products that change have ended."""
+    """When the periods in progress of all the products that change have ended, or if none does, the first."""
     leaving, coming = differences(items, wanted)
     grids = [cycle.grid(item.interval) for item in leaving or coming or wanted]
-    return max(grid.period_at(max(now, cycle.life.start)).end for grid in grids)
+    ends = [grid.period_at(max(now, cycle.life.start)).end for grid in grids]
+    return max(ends) if leaving or coming else min(ends)
 
 
 def differences(

@@ -4,30 +4,35 @@ A subscription copies its prices, so a later change to the catalogue does not to
 together with its customer and products, so neither can be deleted from under it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
 from meterline.base.clock import DAY
 from meterline.base.errors import Conflict, Invalid, quoted
 from meterline.base.http.lists import Listing, page_of
 from meterline.base.storage import Delete, Planned, Put, Store, Stored, Write, put
 from meterline.base.values import exact_json
-from meterline.base.values.changes import Changes
+from meterline.base.values.changes import echoes
 from meterline.base.values.ids import new_id
 from meterline.base.values.instants import LATEST, iso, parse
 from meterline.base.values.zones import GivenTime
 from meterline.billing.products.subscribers import Subscriber
 from meterline.billing.subscriptions import amendments
-from meterline.billing.subscriptions.amending import amended
-from meterline.billing.subscriptions.due import CREDITS, STATEMENTS
+from meterline.billing.subscriptions.amending import Amendment, amended
+from meterline.billing.subscriptions.due import AT_ONCE, CREDITS, STATEMENTS
+from meterline.billing.subscriptions.overall import OVERALL
+from meterline.billing.subscriptions.rephasing import Rephasing, rephased
 from meterline.billing.subscriptions.schema import (
     Cancellation,
+    PendingChange,
     SubscriptionChanges,
     SubscriptionFields,
     SubscriptionReply,
     SubscriptionsQuery,
+    TermsReply,
 )
 from meterline.billing.subscriptions.stored import SUBSCRIPTIONS, Subscription
-from meterline.billing.subscriptions.terms import Terms
+from meterline.billing.subscriptions.terms import Terms, check_discounts
 from meterline.billing.subscriptions.warnings import warnings_of
 from meterline.metering.customers import repository as customers
 from meterline.metering.customers.accounts import account_of
@@ -39,6 +44,11 @@ MAX_BYTES = 1024 * 1024
 """A statement is never much larger than the terms behind it, so this keeps it to one item."""
 
 _EARLIEST_START = parse("0002-01-01")
+_ADDED_FIELDS = {
+    *TermsReply.model_fields.keys() - {"products"},
+    *("payment_schedule", "overage_prices", "credits_expiration_in_days"),
+}
+"""A client that was generated for release 0.2.0 drops these from what it sends back."""
 
 
 def of_customer(store: Store, workspace: str, customer: Customer) -> list[Subscription]:
@@ -55,6 +65,8 @@ def listed(store: Store, workspace: str, query: SubscriptionsQuery) -> Listing[S
     else:
         found = (stored.value for stored in SUBSCRIPTIONS.all(store, workspace))
     found = (each for each in found if query.has_status(each.status(now), "all"))
+    if product_id := query.product_id:
+        found = (each for each in found if any(one.product_id == product_id for one in each.current(now)))
     if query.conditions or query.search_for or query.unknown:
         query = query.with_ids("customer_id", lambda name: account_of(store, workspace, name).id)
         found = (each for each in found if query.admits(each.shown(now)))
@@ -66,7 +78,10 @@ def shown(store: Store, workspace: str, subscription: Subscription, now: int) ->
     return subscription.shown(now).model_copy(update={"warnings": warnings})
 
 
-def creating(store: Store, workspace: str, fields: SubscriptionFields) -> Planned[SubscriptionReply]:
+def creating(
+    store: Store, workspace: str, fields: SubscriptionFields, on_plan: Mapping[str, Any]
+) -> Planned[SubscriptionReply]:
+    """`on_plan` has a phase's `plan` and `own_terms`, if the fields have been filled in from a plan."""
     if not (stored := customers.find(store, workspace, fields.customer_id)):
         raise Invalid("customer_id", f"there is no customer {quoted(fields.customer_id)}; create it first")
     customer, now = stored.value, store.clock.now()
@@ -75,7 +90,7 @@ def creating(store: Store, workspace: str, fields: SubscriptionFields) -> Planne
     if len(customer.subscription_ids) >= MAX_FOR_A_CUSTOMER:
         raise Invalid("customer_id", f"has {MAX_FOR_A_CUSTOMER} subscriptions already; delete an old one")
     terms, zone = Terms(store, workspace, fields.products), fields.timezone or customer.timezone or "UTC"
-    currency = terms.currency(customer, fields.currency)
+    currency = terms.currency(customer.currency, fields.currency)
     start = fields.starts_at.in_zone(zone, "starts_at") if fields.starts_at else now
     alignment = fields.billing_cycle_alignment or "anniversary"
     if alignment == "calendar_period" and not _EARLIEST_START <= start < LATEST - DAY:
@@ -96,6 +111,9 @@ def creating(store: Store, workspace: str, fields: SubscriptionFields) -> Planne
         created_at=iso(now),
         updated_at=iso(now),
     )
+    check_discounts(store, workspace, fields.discounts)
+    overall = {**{name: getattr(fields, name) for name in OVERALL}, **on_plan}
+    subscription = rephased(subscription, subscription, Rephasing(overall, start))
     if fields.cancel_at:
         subscription = subscription.model_copy(update={"end": _end_at(subscription, fields.cancel_at)})
     if fields.pending_change is not None:
@@ -103,15 +121,19 @@ def creating(store: Store, workspace: str, fields: SubscriptionFields) -> Planne
     _check_status(fields.status, subscription, now)
     joined = {"subscription_ids": (*customer.subscription_ids, subscription.id), "currency": currency}
     more = [stored.replace(customer.model_copy(update=joined)), *terms.writes(subscription)]
-    return _saving(store, workspace, None, subscription, now, more)
+    return saving(store, workspace, None, subscription, now, more)
 
 
-def updating(
-    store: Store, workspace: str, subscription_id: str, changes: Changes[SubscriptionChanges]
-) -> Planned[SubscriptionReply]:
-    stored, now = SUBSCRIPTIONS.get(store, workspace, subscription_id), store.clock.now()
-    old = stored.value
-    fields = changes.without_null("custom_properties", "properties").onto(old.shown(now))
+def edited(
+    store: Store,
+    workspace: str,
+    old: Subscription,
+    fields: SubscriptionChanges,
+    given: Collection[str],
+    on_plan: Mapping[str, Any],
+    now: int,
+) -> Planned[Subscription]:
+    """`fields` has the present values of those that are not `given`. The writes go with saving it."""
     _check_fixed(old, fields, account_of(store, workspace, fields.customer_id).id)
     _check_status(fields.status, old, now)
     adjusts = (
@@ -124,22 +146,46 @@ def updating(
         _check_not_ended(old, now)
         end = _end_at(old, fields.cancel_at) if fields.cancel_at else LATEST
         new = new.model_copy(update={"end": end, "pro_rata": old.pro_rata and end != LATEST})
-    if fields.apply_at and "products" not in changes.given:
-        raise Invalid("apply_at", "needs products, to say what applies from then")
-    terms = Terms(store, workspace, fields.products)
+    overall = {**{name: getattr(fields, name) for name in OVERALL if name in given}, **on_plan}
+    if fields.apply_at and not ("products" in given or overall):
+        cause = "needs products, plan_id, discounts, minimum_invoice_fee or commitment"
+        raise Invalid("apply_at", f"{cause}, to say what applies from then")
+    check_discounts(store, workspace, [] if _has_discounts(old, fields, now) else fields.discounts)
+    _check_pending(fields.pending_change, old.shown(now).pending_change)
+    takes_plan = bool(on_plan.get("plan"))
+    terms = Terms(store, workspace, fields.products, whole=takes_plan)
     wanted = terms.items(old.currency, old.current(now), old.items)
+    amendment = Amendment(
+        wanted if "products" in given or not fields.apply_at else None,
+        overall,
+        fields.apply_at,
+        drops_pending=takes_plan or fields.pending_change is None,
+    )
     # An end in the past would make the changes since then pending again, so it is set afterwards.
     amending = new if fields.apply_at else new.model_copy(update={"end": max(old.end, new.end)})
-    new = amended(amending, fields, wanted, terms.measures([*old.items, *wanted]), now).model_copy(
+    new = amended(amending, amendment, terms.measures([*old.items, *wanted]), now).model_copy(
         update={"end": new.end}
     )
-    if old.end <= now and not fields.apply_at and new.current(now) != old.current(now):
+    is_changed = (new.current(now), new.phase(now)) != (old.current(now), old.phase(now))
+    if old.end <= now and not fields.apply_at and is_changed:
         raise Conflict(f"The subscription was cancelled at {iso(old.end)}; give an apply_at before that")
     if max(len(new.items), len(new.product_ids)) > MAX_ITEMS:
         raise Invalid(
             "products", f"have had more than {MAX_ITEMS} sets of terms; create another subscription"
         )
-    return _saving(store, workspace, stored, new, now, terms.writes(new))
+    return Planned(terms.writes(new, old.product_ids), new)
+
+
+def _has_discounts(subscription: Subscription, fields: SubscriptionFields, now: int) -> bool:
+    """Those that it has stay valid, even if a product that they name has been deleted."""
+    phase = subscription.phase(now)
+    return bool(phase and tuple(each.discount for each in phase.discounts) == fields.discounts)
+
+
+def _check_pending(sent: object, shown: PendingChange | None) -> None:
+    if sent is not None and not echoes(sent, shown, may_lack=_ADDED_FIELDS):
+        cause = "is read-only, and is not what the subscription has now"
+        raise Invalid("pending_change", f"{cause}; replace it with apply_at, or drop it with null")
 
 
 def _check_fixed(old: Subscription, fields: SubscriptionFields, customer_id: str) -> None:
@@ -187,7 +233,7 @@ def cancelling(
     if how.cancellation_strategy == "end_of_period":
         uncut = old.model_copy(update={"end": LATEST})
         end = max((each.due for each in uncut.pieces_at(end) if each.item.cover.holds(end)), default=end)
-    return _saving(
+    return saving(
         store, workspace, stored, old.model_copy(update={"end": end, "pro_rata": how.pro_rata}), now
     )
 
@@ -195,12 +241,12 @@ def cancelling(
 def reinstating(store: Store, workspace: str, subscription_id: str) -> Planned[SubscriptionReply]:
     stored, now = SUBSCRIPTIONS.get(store, workspace, subscription_id), store.clock.now()
     _check_not_ended(stored.value, now)
-    return _saving(
+    return saving(
         store, workspace, stored, stored.value.model_copy(update={"end": LATEST, "pro_rata": False}), now
     )
 
 
-def _saving(
+def saving(
     store: Store,
     workspace: str,
     stored: Stored[Subscription] | None,
@@ -209,10 +255,13 @@ def _saving(
     more: Sequence[Write] = (),
 ) -> Planned[SubscriptionReply]:
     new = new.model_copy(update={"updated_at": iso(now)})
-    if (not stored or new.items != stored.value.items) and _size(new) > MAX_BYTES:
+    has_new_terms = not stored or (new.items, new.phases) != (stored.value.items, stored.value.phases)
+    if has_new_terms and _size(new) > MAX_BYTES:
         raise Invalid("products", "take more than 1 MiB with their past terms; use a second subscription")
     if any(each.given.credit_count for each in (*new.items, *(stored.value.items if stored else ()))):
         more = [*more, CREDITS.reminding(workspace, new.customer_id, now)]
+    if new.due_at_once is not None:
+        more = [*more, AT_ONCE.reminding(workspace, new.id, new.due_at_once)]
     saved = put(SUBSCRIPTIONS.key(workspace, new.id), new, stored.version if stored else None)
     return Planned(
         [saved, STATEMENTS.reminding(workspace, new.id, new.first_due(now)), *more],

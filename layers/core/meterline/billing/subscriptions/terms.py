@@ -1,6 +1,6 @@
 """Settling the terms on which a subscription buys its products."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from meterline.base.errors import Invalid, quoted
 from meterline.base.storage import Put, Store, Stored, Write
@@ -13,41 +13,45 @@ from meterline.billing.products.repository import PRODUCTS
 from meterline.billing.products.schema import Offer, Product, check_prices
 from meterline.billing.products.subscribers import Subscriber
 from meterline.billing.subscriptions.amendments import Measures
+from meterline.billing.subscriptions.overall import Discount
 from meterline.billing.subscriptions.schema import ItemFields
 from meterline.billing.subscriptions.stored import Subscription
 from meterline.billing.subscriptions.timeline import SubscriptionItem
 from meterline.metering.aggregators import Aggregator
 from meterline.metering.aggregators.repository import AGGREGATORS
 from meterline.metering.aggregators.uses import MeterChanges
-from meterline.metering.customers.repository import Customer
 
 
 class Terms:
     """Turns the products that a client lists into items, and remembers what it relied on."""
 
-    def __init__(self, store: Store, workspace: str, given: Sequence[ItemFields]) -> None:
-        self._store, self._workspace, self._given = store, workspace, given
+    def __init__(
+        self, store: Store, workspace: str, given: Sequence[ItemFields], whole: bool = False
+    ) -> None:
+        """Terms that are `whole`, as a plan's are, take nothing from those that a product has had."""
+        self._store, self._workspace, self._given, self._whole = store, workspace, given, whole
         self._products = PRODUCTS.find_many(store, workspace, (each.id for each in given))
         for index, each in enumerate(given):
             if each.id not in self._products:
                 raise Invalid(f"products.{index}.id", f"there is no product {quoted(each.id)}")
         self._used: list[Stored[Product]] = []
+        self._pinning: set[str] = set()
         self._aggregators: dict[str, Stored[Aggregator]] = {}
         self._meters = MeterChanges(store, workspace)
 
-    def currency(self, customer: Customer, asked: str | None) -> str:
-        if customer.currency and asked not in (None, customer.currency):
-            raise Invalid("currency", f"{asked} differs from the customer's currency, {customer.currency}")
+    def currency(self, of_customer: str | None, asked: str | None) -> str:
+        if of_customer and asked not in (None, of_customer):
+            raise Invalid("currency", f"{asked} differs from the customer's currency, {of_customer}")
         offered = {offer.currency for each in self._products.values() for offer in each.value.offers}
-        if not (customer.currency or asked) and len(offered) > 1:
+        if not (of_customer or asked) and len(offered) > 1:
             raise Invalid(
                 "currency", f"is required, as the products have prices in {', '.join(sorted(offered))}"
             )
-        return customer.currency or asked or min(offered, default=DEFAULT_CURRENCY)
+        return of_customer or asked or min(offered, default=DEFAULT_CURRENCY)
 
-    def _item(self, index: int, currency: str, held: SubscriptionItem | None = None) -> SubscriptionItem:
-        """`held` is the product's present item, whose prices stay unless new ones are asked for."""
-        fields, path = self._given[index], f"products.{index}"
+    def _item(self, index: int, currency: str, present: SubscriptionItem | None) -> SubscriptionItem:
+        """The prices of the product's present item stay, unless new ones are asked for."""
+        fields, path, held = self._given[index], f"products.{index}", None if self._whole else present
         product = self._products[fields.id].value
         if held and fields.refresh_prices:
             fields = fields.beside(held.given)
@@ -69,30 +73,37 @@ class Terms:
         else:
             offer = _offer(product, currency, interval, path)
             tariff, interval = Tariff(rates=offer.tariff.rates, bounds=bounds), offer.interval
-        if held and interval.length == held.interval.length:
-            interval = held.interval
+        if present and interval.length == present.interval.length:
+            interval = present.interval
         settled = {"payment_interval": interval, "prices": None if fields.refresh_prices else fields.prices}
         credit_count = fields.credit_count or (held.given.credit_count if held else None)
         if bool(credit_count) != (product.type == "credit"):
             cause = "applies only to a credit product" if credit_count else "is required for a credit product"
             raise Invalid(f"{path}.credit_count", cause)
+        for name in ("overage_prices", "credits_expiration_in_days"):
+            if getattr(fields, name) and not credit_count:
+                raise Invalid(f"{path}.{name}", "applies only to a credit product; remove it")
+        asks_advance = (fields.payment_schedule or (held and held.given.payment_schedule)) == "start"
+        kept = {"credit_count": credit_count, "payment_schedule": "start" if asks_advance else None}
         item = SubscriptionItem(
-            given=fields.terms.model_copy(update={**settled, "credit_count": credit_count}),
+            given=fields.terms.model_copy(update=settled | kept),
+            in_advance=asks_advance and not (aggregator and aggregator.type == "metered"),
             name=product.name,
             type=product.type,
             aggregator_id=product.aggregator_id,
             interval=interval,
             tariff=tariff,
         )
-        if held and held.has_terms_of(item):
-            return held
-        if product.status == "archived" and not held:
+        if present and present.has_terms_of(item):
+            return present
+        if product.status == "archived" and not present:
             raise Invalid(f"{path}.id", "is archived, so it cannot be sold")
         if fields.calculation_method and not (aggregator and aggregator.type == "licensed"):
             raise Invalid(f"{path}.calculation_method", "applies only to seats; remove it")
         tariff.check(f"{path}.")
         if aggregator:
             self._meters.pin(aggregator, product.id, tariff.slices)
+            self._pinning.update([product.id] if tariff.slices else [])
         self._used.append(self._products[fields.id])
         return item
 
@@ -127,15 +138,36 @@ class Terms:
             self._aggregators[name] = AGGREGATORS.get(self._store, self._workspace, name)
         return self._aggregators[name].value
 
-    def writes(self, subscription: Subscription) -> list[Write]:
+    def holding_products(self, known: Collection[str] = ()) -> list[Write]:
+        """Rewriting a product fails a deletion of it, or of its meters, that has not seen this.
+
+        One that is `known` cannot be deleted. It is only checked, so that a migration is in nobody's way.
+        """
+        return [
+            each.unchanged()
+            if each.value.id in known and each.value.id not in self._pinning
+            else each.replace(each.value)
+            for each in self._used
+        ]
+
+    def writes(self, subscription: Subscription, known: Collection[str] = ()) -> list[Write]:
         subscriber = Subscriber(subscription.customer_id, subscription.id)
         return [
-            *(each.replace(each.value) for each in self._used),
+            *self.holding_products(known),
             *(Put(subscriber.key(self._workspace, each.value.id), {}) for each in self._used),
             *(using(self._workspace, each.value.id) for each in self._used if each.value.type == "credit"),
             *(each.unchanged() for each in self._aggregators.values()),
             *self._meters.writes(),
         ]
+
+
+def check_discounts(store: Store, workspace: str, discounts: Sequence[Discount]) -> None:
+    names = {name for each in discounts for name in each.product_ids}
+    found = PRODUCTS.find_many(store, workspace, names) if names else {}
+    for index, each in enumerate(discounts):
+        for place, name in enumerate(each.product_ids):
+            if name not in found:
+                raise Invalid(f"discounts.{index}.product_ids.{place}", f"there is no product {quoted(name)}")
 
 
 def _offer(product: Product, currency: str, interval: Interval | None, path: str) -> Offer:

@@ -5,6 +5,7 @@ overlap, so within a subscription each instant of usage is billed at most once. 
 takes it from here.
 """
 
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
@@ -13,13 +14,21 @@ from itertools import groupby
 
 from pydantic import ConfigDict, Field
 
+from meterline.base.clock import DAY
 from meterline.base.values.calendar import Span
 from meterline.base.values.fields import Model
 from meterline.base.values.instants import EARLIEST, LATEST
 from meterline.billing.prices.periods import Alignment, Grid, Interval
 from meterline.billing.prices.steps import Usage, bill_of
-from meterline.billing.prices.tariffs import Tariff
+from meterline.billing.prices.tariffs import Rate, Tariff
 from meterline.billing.subscriptions.schema import ItemTerms
+
+OVERAGE = "overage"
+
+
+def claim_of(product_id: str, type: str | None) -> str:
+    """The name under which time is billed. A credit product's overage is billed apart from its fee."""
+    return f"{product_id} {OVERAGE}" if type == OVERAGE else product_id
 
 
 class SubscriptionItem(Model):
@@ -34,7 +43,8 @@ class SubscriptionItem(Model):
     since: int = EARLIEST
     until: int = LATEST
     closed_until: int = EARLIEST
-    """Its pieces before this are on statements."""
+    """Those of its pieces before this that are billed afterwards are on statements."""
+    in_advance: bool = Field(False, exclude_if=operator.not_)
 
     @property
     def product_id(self) -> str:
@@ -44,15 +54,44 @@ class SubscriptionItem(Model):
     def cover(self) -> Span:
         return Span(self.since, self.until)
 
+    @property
+    def claim(self) -> str:
+        return claim_of(self.product_id, self.type)
+
+    @property
+    def is_overage(self) -> bool:
+        return self.type == OVERAGE
+
+    @property
+    def measure(self) -> str | None:
+        """What gives its quantity. A fee has nothing."""
+        return self.claim if self.is_overage else self.aggregator_id
+
+    @cached_property
+    def overage(self) -> "SubscriptionItem | None":
+        """It is billed as an item of its own."""
+        if not (prices := self.given.overage_prices):
+            return None
+        overage = {"type": OVERAGE, "tariff": Tariff(rates=(Rate(prices=prices),)), "in_advance": False}
+        return self.model_copy(update=overage)
+
     def has_terms_of(self, other: "SubscriptionItem") -> bool:
         return (self.given, self.tariff) == (other.given, other.tariff)
 
     def upgrades(self, other: "SubscriptionItem") -> bool:
-        """Whether both sell credits for the same periods, and this has no fewer and no lower a fee."""
+        """Whether both sell credits for the same periods, and this has no less of credits, fee or time."""
         ours, theirs = self.given.credit_count, other.given.credit_count
         if not (ours and theirs and self.interval.length == other.interval.length):
             return False
+        if self.given.credits_expiration_in_days != other.given.credits_expiration_in_days and (
+            self._credits_last < other._credits_last
+        ):
+            return False
         return ours >= theirs and self._fee >= other._fee
+
+    @property
+    def _credits_last(self) -> int:
+        return (self.given.credits_expiration_in_days or 0) * DAY or self.interval.duration
 
     @cached_property
     def _fee(self) -> Fraction:

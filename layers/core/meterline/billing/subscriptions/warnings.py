@@ -3,12 +3,24 @@
 from meterline.base.storage import Store
 from meterline.billing.products.repository import PRODUCTS
 from meterline.billing.subscriptions.stored import Subscription
+from meterline.billing.subscriptions.timeline import SubscriptionItem
 from meterline.metering.aggregators.repository import AGGREGATORS
 
 
 def warnings_of(store: Store, workspace: str, subscription: Subscription, now: int) -> list[str]:
-    """Of its products now and after each pending change. It reads only if credits and usage are both sold."""
+    """Of its products now and after each pending change."""
     lists = [subscription.current(now), *map(subscription.held_at, subscription.pending(now))]
+    afterwards = {
+        f"The product {item.product_id} is metered, so it is billed after its period": None
+        for held in lists
+        for item in held
+        if item.given.payment_schedule and not item.in_advance
+    }
+    return [*_paid_twice(store, workspace, lists), *afterwards]
+
+
+def _paid_twice(store: Store, workspace: str, lists: list[list[SubscriptionItem]]) -> list[str]:
+    """It reads only if credits and usage are both sold."""
     pairs = {
         (credits.product_id, usage.product_id, usage.aggregator_id): None
         for held in lists

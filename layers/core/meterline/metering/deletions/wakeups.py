@@ -2,12 +2,10 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from functools import partial
 
 from meterline.base.clock import DAY
-from meterline.base.errors import Unavailable
-from meterline.base.storage import ConditionFailed, Planned, Store, Stored, Write, commit
+from meterline.base.storage import Planned, Store, Stored, Write, commit
 from meterline.metering.deletions import (
     DELETION_JOBS,
     DELETIONS,
@@ -79,11 +77,3 @@ def restart(store: Store, match: Match) -> None:
         return Planned([DELETION_JOBS.queueing(job), reopened], None)
 
     commit(store, plan)
-
-
-def wake_all(store: Store) -> None:
-    """A wake-up can be lost, as to an older release's function during a deploy. A spare one is harmless."""
-    with suppress(Unavailable):  # closing does not depend on it
-        for stored in DELETION_JOBS.all(store):
-            with suppress(ConditionFailed):  # it is at work
-                store.write(DELETION_JOBS.queueing(stored.value, stored))

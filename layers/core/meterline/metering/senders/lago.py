@@ -36,6 +36,7 @@ class LagoEvent(Model):
     transaction_id: IdentityPart
     external_subscription_id: Customer
     code: Identifier
+    """The event type."""
     timestamp: EpochSeconds | None = None
     properties: dict[str, Any] | None = None
     precise_total_amount_cents: Number | None = None

@@ -1,0 +1,1 @@
+"""Price lists that many subscriptions share, in versions."""

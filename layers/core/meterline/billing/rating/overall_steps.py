@@ -1,0 +1,181 @@
+"""The steps of rating that act on all products together: discounts, the minimum, the commitment. Pure.
+
+They go by amounts alone, so whatever moves a line moves them too. Each amount belongs to one billing period:
+the one in which its line begins if it is billed in advance, and else the one in which its line ends.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from decimal import Decimal
+from fractions import Fraction
+from typing import NamedTuple, Protocol
+
+from meterline.base.values.calendar import Span
+from meterline.base.values.instants import iso, parse
+from meterline.base.values.numbers import as_decimal
+from meterline.billing.prices.formula import NOTHING, rounded
+from meterline.billing.rating.lines import ChargeLine
+from meterline.billing.subscriptions.phases import Floor, Granted, Phases
+
+_NAMES = {"minimum_invoice_fee": "Minimum", "commitment": "Commitment"}
+
+
+class Charge(Protocol):
+    """A line, or an adjustment to one."""
+
+    @property
+    def product_id(self) -> str: ...
+    @property
+    def period_start(self) -> str: ...
+    @property
+    def period_end(self) -> str: ...
+    @property
+    def in_advance(self) -> bool: ...
+    @property
+    def amount_excluding_tax(self) -> int: ...
+
+
+def counted_at(span: Span, in_advance: bool) -> int:
+    return span.start if in_advance else span.end - 1
+
+
+def instant_of(charge: Charge) -> int:
+    return counted_at(Span(parse(charge.period_start), parse(charge.period_end)), charge.in_advance)
+
+
+@dataclass(eq=False)
+class Sheet:
+    """One statement, or a set of charges."""
+
+    charges: Sequence[Charge]
+    """For products."""
+    floors: list[Floor] = field(default_factory=list)
+    """Those whose shortfall it bills."""
+    lines: list[ChargeLine] = field(default_factory=list)
+    """What the steps add."""
+
+
+class _Sold(NamedTuple):
+    product_id: str
+    start: int
+
+
+@dataclass
+class _Reckoning:
+    phases: Phases
+    sheets: Sequence[Sheet]
+    amounts: dict[Span, dict[Sheet, Counter[_Sold]]]
+    """For products, by billing period."""
+    totals: Counter[Span]
+    """What each billing period comes to after the steps so far."""
+
+
+def take_overall_steps(phases: Phases, sheets: Sequence[Sheet], since: int) -> None:
+    """For the billing periods from `since` on. The sheets are oldest first, and hold all their charges."""
+    amounts: dict[Span, dict[Sheet, Counter[_Sold]]] = defaultdict(lambda: defaultdict(Counter))
+    totals = Counter[Span]()
+    for sheet in sheets:
+        for each in sheet.charges:
+            if (instant := instant_of(each)) >= since:
+                period, sold = phases.period_at(instant), _Sold(each.product_id, parse(each.period_start))
+                amounts[period][sheet][sold] += each.amount_excluding_tax
+                totals[period] += each.amount_excluding_tax
+    reckoning = _Reckoning(phases, sheets, amounts, totals)
+    for step in OVERALL_STEPS:
+        step(reckoning)
+
+
+def _take_off_discounts(reckoning: _Reckoning) -> None:
+    """A period can be on two statements. The second gets what the first has left of a fixed discount."""
+    for period, sheets in sorted(reckoning.amounts.items(), key=lambda each: each[0]):
+        used = Counter[str]()
+        for sheet, amounts in sheets.items():
+            left = {sold: Fraction(amount) for sold, amount in amounts.items()}
+            for granted, own in _discounts_on(reckoning.phases, sorted(left, key=lambda each: each.start)):
+                discount, base = granted.discount, sum((left[each] for each in own), NOTHING)
+                fixed = discount.discount_amount and int(discount.discount_amount) - used[granted.id]
+                asked = base * Fraction(discount.discount_percent or 0) / 100 + Fraction(fixed or 0)
+                if (taken := rounded(min(asked, base, sum(left.values(), NOTHING)))) <= 0:
+                    continue
+                share = taken / sum((max(left[each], NOTHING) for each in own), NOTHING)
+                left |= {each: left[each] * (1 - share) for each in own if left[each] > 0}
+                used[granted.id] += taken
+                reckoning.totals[period] -= taken
+                span = period.within(reckoning.phases.cycle.life)
+                sheet.lines.append(
+                    _discount_line(granted, span if span.length else period, base, fixed, taken)
+                )
+
+
+def _discounts_on(phases: Phases, sold: Sequence[_Sold]) -> Iterator[tuple[Granted, list[_Sold]]]:
+    """A line gets the discounts that hold at its start."""
+    found: dict[str, tuple[Granted, list[_Sold]]] = {}
+    for each in sold:
+        for granted in phases.at(each.start).discounts:
+            products = granted.discount.product_ids
+            own = found.setdefault(granted.id, (granted, []))[1]
+            if each.start < granted.ends_at and (not products or each.product_id in products):
+                own.append(each)
+    return iter(found.values())
+
+
+def _make_up_minimums(reckoning: _Reckoning) -> None:
+    for sheet in reckoning.sheets:
+        for floor in (each for each in sheet.floors if each.type == "minimum_invoice_fee"):
+            period = reckoning.phases.period_at(floor.span.start)
+            reckoning.totals[period] += _make_up(sheet, floor, reckoning.totals[period])
+
+
+def _make_up_commitments(reckoning: _Reckoning) -> None:
+    """A billing period counts towards the term in which it ends."""
+    end = reckoning.phases.cycle.life.end
+    for sheet in reckoning.sheets:
+        for floor in (each for each in sheet.floors if each.type == "commitment"):
+            spent = sum(
+                total
+                for period, total in reckoning.totals.items()
+                if period.within(floor.span).length and min(period.end, end) <= floor.whole.end
+            )
+            _make_up(sheet, floor, spent)
+
+
+OVERALL_STEPS = (_take_off_discounts, _make_up_minimums, _make_up_commitments)
+
+
+def _discount_line(
+    granted: Granted, span: Span, base: Fraction, fixed: Decimal | int | None, taken: int
+) -> ChargeLine:
+    return ChargeLine(
+        type="discount",
+        product_id="",
+        product_name=granted.discount.name,
+        period_start=iso(span.start),
+        period_end=iso(span.end),
+        amount_excluding_tax=-taken,
+        amount_exact=str(-taken),
+        base_amount=as_decimal(base),
+        discount_id=granted.id,
+        discount_percent=granted.discount.discount_percent,
+        discount_amount=Decimal(fixed) if fixed else None,
+    )
+
+
+def _make_up(sheet: Sheet, floor: Floor, spent: int) -> int:
+    """Returns the shortfall."""
+    if (short := rounded(sum((each.limit for each in floor.parts), NOTHING)) - spent) <= 0:
+        return 0
+    sheet.lines.append(
+        ChargeLine(
+            type=floor.type,
+            product_id="",
+            product_name=_NAMES[floor.type],
+            period_start=iso(floor.span.start),
+            period_end=iso(floor.span.end),
+            amount_excluding_tax=short,
+            amount_exact=str(short),
+            base_amount=Decimal(spent),
+            bounds=[each.shown for each in floor.parts],
+        )
+    )
+    return short

@@ -1,0 +1,91 @@
+"""A statement's discounts and shortfalls, and what its other amounts change in those of earlier ones.
+
+The law: they follow from what statements have asked the customer to pay for products. So they are worked out
+again for every billing period that can have moved, and compared with what was billed.
+"""
+
+from collections.abc import Mapping, Sequence
+from itertools import groupby
+from typing import NamedTuple
+
+from meterline.base.storage import Store
+from meterline.base.values.instants import parse
+from meterline.billing.rating.lines import ChargeLine
+from meterline.billing.rating.overall_steps import Sheet, instant_of, take_overall_steps
+from meterline.billing.statements import repository
+from meterline.billing.statements.adjustments import ClosedPeriod, Row
+from meterline.billing.statements.schema import Adjustment
+from meterline.billing.subscriptions.stored import Subscription
+
+Differences = Mapping[str, Sequence[Adjustment]]
+"""By the statement that they correct."""
+
+
+class Overall(NamedTuple):
+    lines: list[ChargeLine]
+    differences: Differences
+
+
+def overall_of(
+    store: Store,
+    workspace: str,
+    subscription: Subscription,
+    due_at: int | None,
+    lines: Sequence[ChargeLine],
+    differences: Differences,
+) -> Overall:
+    """For the next statement, which has these lines and differences for products."""
+    if not subscription.phases:
+        return Overall([], {})
+    phases, as_of = subscription.overall, subscription.as_of
+    rows: list[Row] = [*lines, *(one for each in differences.values() for one in each)]
+    # An edit reaches back to the last closed period's end, and a cancellation as far as it likes.
+    moved = min([subscription.closed_until, subscription.end - 1, *map(instant_of, rows)])
+    since = phases.reckoned_from(moved, as_of)
+    closed, reached = _closed_since(store, workspace, subscription, since, differences)
+    sheets = [Sheet([each for each in period.rows if _is_paid_product(each)]) for period in closed]
+    sheets.append(new := Sheet(lines))
+    ends = [*(parse(each.statement.period_end) for each in closed), as_of if due_at is None else due_at]
+    for floor in phases.floors_within(since, as_of):
+        # On the statement of its period. After a cancellation in the past, that is a later period's.
+        places = [place for place, end in enumerate(ends[: len(ends) - (due_at is None)]) if end >= floor.due]
+        places = places or [place for place, instant in enumerate(reached) if instant >= floor.due]
+        sheets[places[0] if places else -1].floors.append(floor)
+    take_overall_steps(phases, sheets, since)
+    found = {
+        period.statement.id: period.overall_differences(_of(period.statement.id, sheet.lines), since)
+        for period, sheet in zip(closed, sheets, strict=False)
+    }
+    return Overall(new.lines, {name: each for name, each in found.items() if each})
+
+
+def _of(statement_id: str, lines: Sequence[ChargeLine]) -> list[ChargeLine]:
+    return [each.model_copy(update={"statement_id": statement_id}) for each in lines]
+
+
+def _is_paid_product(row: ChargeLine | Adjustment) -> bool:
+    return bool(row.product_id) and not (isinstance(row, Adjustment) and row.waived)
+
+
+def _closed_since(
+    store: Store, workspace: str, subscription: Subscription, since: int, differences: Differences
+) -> tuple[list[ClosedPeriod], list[int]]:
+    """Oldest first, the statements with any amount from `since` on, and the `as_of` of each."""
+    found, oldest = [], min(differences, default=None)
+    for statement, as_of in repository.newest_first(store, workspace, subscription):
+        if as_of < since and not (oldest and statement.id >= oldest):
+            break
+        found.append((statement, as_of))
+        # A product can join a long prepaid period at any time, as an adjustment to its statement.
+        for each in statement.adjustments:
+            if each.in_advance and parse(each.period_start) >= since:
+                oldest = min(oldest or each.statement_id, each.statement_id)
+    periods: dict[str, ClosedPeriod] = {}
+    for statement, _ in reversed(found):
+        periods[statement.id] = ClosedPeriod(statement, [])
+        for name, some in groupby(statement.adjustments, lambda each: each.statement_id):
+            if name in periods:
+                periods[name].note(list(some))
+    for name, new in differences.items():
+        periods[name].note(new)
+    return list(periods.values()), [as_of for _, as_of in reversed(found)]

@@ -1,0 +1,104 @@
+"""An edit of a subscription's plan and overall terms. It changes the fields that it names. Pure."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from meterline.base.errors import Invalid
+from meterline.base.values.ids import fingerprint
+from meterline.base.values.instants import LATEST
+from meterline.billing.prices.periods import Interval
+from meterline.billing.subscriptions.overall import OVERALL, Commitment, Discount
+from meterline.billing.subscriptions.phases import Granted, Phase, Phases, shortest
+from meterline.billing.subscriptions.stored import Subscription
+
+MAX_PHASES = 200
+MAX_PERIODS_IN_TERM = 400
+"""The end of a term reads a statement for each."""
+
+
+@dataclass(frozen=True)
+class Rephasing:
+    given: Mapping[str, Any]
+    """Fields of a phase, but with the discounts as a client writes them."""
+    instant: int
+    takes_over: bool = False
+    """Whether they hold from the start of the billing period that has the instant."""
+    keeps_later: bool = False
+    """Whether a field that a later phase changes stays changed there."""
+    changes_products: bool = False
+
+
+def rephased(old: Subscription, new: Subscription, edit: Rephasing) -> Subscription:
+    """`new` has its products as the edit leaves them."""
+    if not (new.phases or any(edit.given.values())):
+        return new
+    instant = edit.instant
+    first = Phase(since=new.start, interval=_interval_at(old, instant))
+    phases = Phases(new.cycle, new.phases or (first,))
+    since, current = phases.period_at(instant).start if edit.takes_over else instant, phases.at(instant)
+    given = dict(edit.given)
+    if "discounts" in given:
+        given["discounts"] = tuple(_granted(new, given["discounts"], current.discounts, since, instant))
+    if edit.takes_over:
+        given = {name: value for name, value in given.items() if value != getattr(current, name)}
+    edges = {edge for item in new.items for edge in item.cover if instant < edge < LATEST}
+    made: list[Phase] = []
+    for at in sorted({since, instant, *edges, *(each.since for each in phases.every)}):
+        phase = phases.at(at).model_copy(update={"since": at})
+        if at >= since:
+            is_later = edit.keeps_later and at > instant
+            own = {
+                name: value
+                for name, value in given.items()
+                if not is_later or getattr(phase, name) == getattr(current, name)
+            }
+            phase = _edited(phase, own, edit.changes_products, has_new_plan="plan" in edit.given)
+        if at >= instant:
+            phase = phase.model_copy(update={"interval": _interval_at(new, at)})
+            check_commitment(phase.commitment, phase.interval)
+        if not made or phase.model_copy(update={"since": made[-1].since}) != made[-1]:
+            made.append(phase)
+    if len(made) > MAX_PHASES:
+        cause = f"would change the plan or overall terms more than {MAX_PHASES} times"
+        raise Invalid("body", f"{cause}; create another subscription")
+    return new.model_copy(update={"phases": tuple(made)})
+
+
+def check_commitment(commitment: Commitment | None, period: Interval) -> None:
+    if (
+        commitment
+        and not period.duration <= commitment.interval.duration <= MAX_PERIODS_IN_TERM * period.duration
+    ):
+        cause = f"must be 1 to {MAX_PERIODS_IN_TERM} times as long as the billing period, which is {period}"
+        raise Invalid("commitment.interval", cause)
+
+
+def _edited(phase: Phase, given: Mapping[str, Any], changes_products: bool, has_new_plan: bool) -> Phase:
+    edited = phase.model_copy(update=given)
+    if has_new_plan or not phase.plan:
+        return edited
+    changed = {name for name in OVERALL if getattr(edited, name) != getattr(phase, name)}
+    own = changed.union(phase.own_terms, ["products"] if changes_products else [])
+    return edited.model_copy(update={"own_terms": tuple(sorted(own))})
+
+
+def _interval_at(subscription: Subscription, instant: int) -> Interval:
+    return shortest(subscription.held_at(instant))
+
+
+def _granted(
+    subscription: Subscription, wanted: Sequence[Discount], held: Sequence[Granted], since: int, instant: int
+) -> Iterator[Granted]:
+    """One that it has already keeps its end. A new one lasts for so many starts of a billing period."""
+    grid, spare = subscription.cycle.grid(_interval_at(subscription, instant)), list(held)
+    first = grid.number_at(since)
+    first += since not in (subscription.start, grid.boundary(first))
+    for place, discount in enumerate(wanted):
+        if kept := next((each for each in spare if each.discount == discount), None):
+            spare.remove(kept)
+            yield kept
+        else:
+            name = fingerprint(subscription.id, subscription.updated_at, str(since), str(place), length=23)
+            ends_at = grid.boundary(first + discount.periods) if discount.periods else LATEST
+            yield Granted(id=f"dsc_{name}", discount=discount, ends_at=ends_at)
