@@ -19,7 +19,7 @@ COMMANDS = {
     "serve": "serve",
     "import": "import_file",
     **{name: name for name in ("export", "usage", "audit", "restore", "doctor")},
-    **{name: name for name in ("statements", "credits", "keys", "workspaces")},
+    **{name: name for name in ("catalog", "statements", "credits", "keys", "workspaces")},
 }
 """Each one's module, which has a function of the module's name, or else an `app` of subcommands."""
 

@@ -35,8 +35,8 @@ def segment(text: str) -> str:
 
 
 class Remote:
-    def __init__(self, url: str, transport: httpx.BaseTransport | None = None) -> None:
-        key = os.environ.get("METERLINE_API_KEY", "").strip()
+    def __init__(self, url: str, transport: httpx.BaseTransport | None = None, key: str = "") -> None:
+        key = key or os.environ.get("METERLINE_API_KEY", "").strip()
         if not (key and key.isascii() and key.isprintable()):
             raise Invalid("METERLINE_API_KEY", "must be set to an API key; `meterline keys create` makes one")
         if not url.startswith(("http://", "https://")):
@@ -65,6 +65,10 @@ class Remote:
         if idempotency_key:
             headers["Idempotency-Key"] = idempotency_key
         return self._call("POST", path, wait_if_busy, content=body, headers=headers)
+
+    def put(self, path: str, body: bytes, idempotency_key: str) -> Any:
+        headers = {"Content-Type": "application/json", "Idempotency-Key": idempotency_key}
+        return self._call("PUT", path, content=body, headers=headers)
 
     def delete(self, path: str) -> None:
         self._call(
