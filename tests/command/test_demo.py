@@ -95,3 +95,15 @@ def test_it_closes_no_period_of_a_subscription_that_is_not_its_own(local):
     mine = api.subscribe(api.product(api.aggregator(), tiers((None, 1))), "mine")
     demo.load(local.stack)
     assert api.statements(subscription_id=mine) == []
+
+
+def test_its_plan_bills_a_fee_in_advance_a_discount_and_a_minimum(local):
+    demo.load(local.stack)
+    subscribers = local.api.get("/v2/subscriptions", plan_id="demo-team")["data"]
+    assert [each["own_terms"] for each in subscribers] == [[], []]
+    lines = [
+        line for each in local.api.statements(subscription_id=subscribers[0]["id"]) for line in each["lines"]
+    ]
+    assert {("fee", True), ("discount", False), ("minimum_invoice_fee", False)} <= {
+        (each["type"], each["in_advance"]) for each in lines
+    }

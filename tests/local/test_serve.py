@@ -9,7 +9,7 @@ from moto.moto_server.werkzeug_app import DomainDispatcherApplication, create_ba
 from werkzeug.serving import make_server
 
 from tests.support.client import EVER, event, eventually
-from tests.support.processes import Server, connect, meterline
+from tests.support.processes import Server, connect, meterline, signed_in
 
 
 def test_after_kill_9_every_acknowledged_event_is_counted_once(tmp_path):
@@ -79,6 +79,18 @@ def test_the_demo_loads_once_and_its_curl_lines_work(tmp_path):
         assert "Large model" in replies[2]
         assert '"model":"large"' in replies[3]
         assert "current_balance" in replies[4]
+
+
+def test_the_demos_catalogue_is_carried_to_another_server(tmp_path):
+    file = tmp_path / "prices.yaml"
+    with Server(tmp_path / "demo", "--demo") as demo:
+        pulled = meterline("catalog", "pull", env=signed_in(demo.url, demo.key)).stdout
+    file.write_text(pulled)
+    with Server(tmp_path / "other") as other:
+        env = signed_in(other.url, other.key)
+        assert "Create the plan demo-team" in meterline("catalog", "diff", file, env=env, status=1).stdout
+        assert meterline("catalog", "apply", file, env=env).stdout.endswith("Created 10 and changed 0.\n")
+        assert meterline("catalog", "pull", env=env).stdout == pulled
 
 
 def test_it_runs_on_dynamodb_at_an_endpoint(tmp_path, moto_endpoint):
