@@ -68,6 +68,8 @@ MISTAKES = {
     "a field twice": ("a: 1\nb: 2\na: 3", 3, "on line 1 too"),
     "a tab": ("a:\n\t- 1", 2, "indented with a tab"),
     "a no-break space": ("a:\n  - b: 1\n  \xa0 c: 2\n    d: 3", 3, "indented with the character '\\xa0'"),
+    "one after a colon": ("a:\n  - b:\xa0x\n    c: 2", 2, "colon is followed by '\\xa0'"),
+    "a code fence": ("```yaml\na: 1\n```", 1, "Markdown"),
     "an open bracket": ("a: [1\nb: 2\n", 2, "begins on line 1"),
     "a colon in text": ("a: 1\nb: Pro: yearly", 2, "in quotes"),
     "a code page": ("a: 1\nb: Café\n".encode("cp1252"), 2, "save the file as UTF-8"),

@@ -83,6 +83,12 @@ def _not_yaml(error: yaml.MarkedYAMLError, lines: list[str]) -> Mistaken:
     if odd := re.match(r"[ -]*([^\S ])", lines[line - 1]):
         what = "a tab" if odd[1] == "\t" else f"the character {quoted(odd[1])}"
         return Mistaken.at(line, f"This line is indented with {what}; use spaces")
+    # YAML takes such a space for a letter, and so may stumble only on the next line.
+    for near in range(max(line - 1, 1), line + 1):
+        if odd := re.search(r":([^\S \t])", lines[near - 1]):
+            return Mistaken.at(near, f"A colon is followed by {quoted(odd[1])}; use a plain space")
+    if lines[line - 1].startswith("```"):
+        return Mistaken.at(line, "This line is Markdown; remove it")
     cause = f"This is not valid YAML: {error.problem}"
     if error.context_mark and error.context_mark.line + 1 < line:
         cause += f", {error.context} that begins on line {error.context_mark.line + 1}"
