@@ -8,8 +8,10 @@ import httpx
 import pytest
 
 from meterline.base.auth import Scope
+from meterline.base.clock import HOUR
 from meterline_cli import remote
 from meterline_cli.catalog.kinds import KINDS
+from tests.compatibility.stored import FIXTURES, open_on_sqlite
 from tests.support.catalog import Command
 from tests.support.client import tiers
 from tests.support.inprocess import Crash
@@ -252,6 +254,20 @@ def test_pull_names_what_has_no_code_and_still_applies_unchanged(empty, command_
         assert "The product api names it by that id" in said
     empty.diff(ran.out, status=0)
     assert f"there is no aggregator '{aggregator}'" in command_for("production").apply(ran.out, status=2).err
+
+
+@pytest.mark.parametrize("fixture", FIXTURES, ids=lambda folder: folder.name)
+def test_what_a_release_stored_is_taken_in_once_it_has_codes(fixture, empty, tmp_path, monkeypatch, capsys):
+    old = open_on_sqlite(fixture, tmp_path)
+    old.clock.sleep(HOUR)
+    command = Command(old, tmp_path, monkeypatch, capsys)
+    for kind in KINDS:
+        for at, each in enumerate(command.api.get(kind.path)["data"]):
+            command.api.put(f"{kind.path}/{each['id']}", {"code": f"c{at}"})
+    command.diff(pulled := command.pull(), status=0)
+    command.diff(pulled.replace("- code: c0\n", "- code: new\n", 1), status=1)
+    empty.apply(pulled)
+    assert (empty.pull(), "aggregator_id: c" in pulled) == (pulled, True)
 
 
 def test_a_retired_plan_and_its_products_are_carried_to_another_workspace(command, command_for):
