@@ -450,6 +450,7 @@ class Example(CreditSteps):
         """Were it an older one, a newer one's statement would be right both with and without the change."""
         if self.clock.time < (newest := self.live()[-1]).cancel_at:
             self.random.choice([self.edit, self.cancel])(newest)
+            self.stack.drain("backfill")  # the schedule rightly refuses while a price group is being built
 
     def close_any(self):
         self.close_until(self.pick())
