@@ -6,7 +6,7 @@ from meterline.base.http.lists import Listing
 from meterline.base.storage import Planned
 from meterline.base.values.changes import Changes
 from meterline.base.values.currencies import DECIMALS, CurrencyReply
-from meterline.billing.plans.repository import refuse_if_in_a_plan
+from meterline.billing.plans.repository import note_versions, refuse_if_in_a_plan
 from meterline.billing.products import configurations
 from meterline.billing.products import repository as products
 from meterline.billing.products.schema import (
@@ -21,6 +21,13 @@ from meterline.billing.products.schema import (
 from meterline.billing.subscriptions.unused_meters import making_room
 
 handler = Api()
+
+
+def _to_change(request: Request) -> str:
+    """The id of the price configuration in the path."""
+    product, _ = configurations.get(request.store, request.workspace, request.path())
+    note_versions(request.store, request.workspace, product.value.id)
+    return request.path()
 
 
 @handler.route("POST", "/v1/products", Scope.ADMIN, status=201)
@@ -44,7 +51,8 @@ def get_product(request: Request) -> Product:
 @handler.route("PUT", "/v1/products/{id}", Scope.ADMIN)
 def update_product(request: Request, body: Changes[ProductFields]) -> Planned[Product]:
     """Change the fields that are given. Subscriptions keep their prices."""
-    return making_room(products.updating, request.store, request.workspace, request.id_of(PRODUCT), body)
+    note_versions(request.store, request.workspace, product_id := request.id_of(PRODUCT))
+    return making_room(products.updating, request.store, request.workspace, product_id, body)
 
 
 @handler.route("PUT", "/v1/products/{id}/archive", Scope.ADMIN)
@@ -73,6 +81,8 @@ def delete_product(request: Request) -> Planned[None]:
 @handler.route("POST", "/v1/price-configurations", Scope.ADMIN, status=201)
 def create_price_configuration(request: Request, body: ConfigurationFields) -> Planned[Configuration]:
     """Add a price, or a price group, to a product."""
+    if body.product_id:
+        note_versions(request.store, request.workspace, body.product_id)
     return making_room(configurations.creating, request.store, request.workspace, body)
 
 
@@ -93,33 +103,37 @@ def update_price_configuration(
     request: Request, body: Changes[ConfigurationFields]
 ) -> Planned[Configuration]:
     """Change the fields that are given."""
-    return making_room(configurations.updating, request.store, request.workspace, request.path(), body)
+    return making_room(configurations.updating, request.store, request.workspace, _to_change(request), body)
 
 
 @handler.route("PUT", "/v1/price-configurations/{id}/prices", Scope.ADMIN)
 def replace_prices(request: Request, body: configurations.NewPrices) -> Planned[Configuration]:
     """Replace the tiers."""
-    return making_room(configurations.updating, request.store, request.workspace, request.path(), body)
+    return making_room(configurations.updating, request.store, request.workspace, _to_change(request), body)
 
 
 @handler.route("PUT", "/v1/price-configurations/{id}/archive", Scope.ADMIN)
 def archive_price_configuration(request: Request) -> Planned[Configuration]:
     """Stop selling a price configuration. Subscriptions that have it go on."""
     changes = Changes(ConfigurationFields, {"status": "archived"})
-    return making_room(configurations.updating, request.store, request.workspace, request.path(), changes)
+    return making_room(
+        configurations.updating, request.store, request.workspace, _to_change(request), changes
+    )
 
 
 @handler.route("PUT", "/v1/price-configurations/{id}/unarchive", Scope.ADMIN)
 def unarchive_price_configuration(request: Request) -> Planned[Configuration]:
     """Sell a price configuration again."""
     changes = Changes(ConfigurationFields, {"status": "active"})
-    return making_room(configurations.updating, request.store, request.workspace, request.path(), changes)
+    return making_room(
+        configurations.updating, request.store, request.workspace, _to_change(request), changes
+    )
 
 
 @handler.route("DELETE", "/v1/price-configurations/{id}", Scope.ADMIN, status=204)
 def delete_price_configuration(request: Request) -> Planned[None]:
     """Take a price configuration out of the catalogue."""
-    return making_room(configurations.deleting, request.store, request.workspace, request.path())
+    return making_room(configurations.deleting, request.store, request.workspace, _to_change(request))
 
 
 @handler.route("GET", "/v1/currencies", Scope.READ)

@@ -133,7 +133,7 @@ def test_a_bad_product_is_400(local, fields, cause):
 @pytest.mark.parametrize(
     ("fields", "terms", "cause"),
     [
-        ({"customer_id": "dollars"}, {}, "its currency, EUR, differs from the customer's, USD"),
+        ({"customer_id": "dollars"}, {}, "is priced in EUR, but is to be sold in USD"),
         ({"customer_id": "nobody"}, {}, "no customer"),
         ({"coupons": [{"id": "x"}]}, {}, "coupons: is supported only as"),
         ({"activation_strategy": "manually"}, {}, "activation_strategy"),

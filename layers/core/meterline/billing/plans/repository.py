@@ -1,10 +1,12 @@
 """Storing plans.
 
 A product without prices of its own has the catalogue's, so a plan's terms can change while it is not written.
-Its version is therefore worked out when it is read, and stored when somebody is put on it.
+Its version is therefore worked out when it is read, and stored when somebody is put on it, or
+before those prices change again.
 """
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
@@ -12,6 +14,7 @@ from itertools import islice
 from meterline.base.errors import Conflict
 from meterline.base.http.lists import Listing, page_of
 from meterline.base.storage import (
+    ConditionFailed,
     Documents,
     Key,
     Planned,
@@ -59,7 +62,8 @@ class Present:
     def plan(self) -> Plan:
         plan = self.as_stored
         rates = list(map(self._rates, plan.products))
-        terms = fingerprint(exact_json.canonical([[getattr(plan, name) for name in _TERMS], rates]))
+        spelt = exact_json.dumps([[getattr(plan, name) for name in _TERMS], rates])
+        terms = fingerprint(exact_json.canonical(_without_starts(exact_json.loads(spelt))))
         version = plan.version + (terms != plan.terms_of_version)
         return plan.model_copy(update={"version": version, "terms_of_version": terms})
 
@@ -89,6 +93,22 @@ class Present:
             and (not interval or interval.length == offer.interval.length)
             for rate in offer.tariff.rates
         )
+
+
+def _without_starts(value: object) -> object:
+    """A tier's `from` only repeats the tier before, so giving it is no new price."""
+    if isinstance(value, dict):
+        return {name: _without_starts(each) for name, each in value.items() if name != "from"}
+    return list(map(_without_starts, value)) if isinstance(value, list) else value
+
+
+def note_versions(store: Store, workspace: str, product_id: str) -> None:
+    """Before a product's prices change, so that a version which has been shown is never used again."""
+    for stored in PLANS.all(store, workspace):
+        has_it = any(each.id == product_id for each in stored.value.products)
+        if has_it and (plan := Present.of(store, workspace, stored.value).plan) != stored.value:
+            with suppress(ConditionFailed):  # whoever has written it has noted its version
+                store.write(stored.replace(plan))
 
 
 def shown(store: Store, workspace: str, plan_id: str) -> PlanReply:

@@ -175,7 +175,7 @@ def _offer(product: Product, currency: str, interval: Interval | None, path: str
         raise Invalid(f"{path}.prices", "is required, as the product has no price configuration")
     if not (offers := [each for each in product.offers if each.currency == currency]):
         priced_in = ", ".join(sorted({each.currency for each in product.offers}))
-        cause = f"its currency, {priced_in}, differs from the customer's, {currency}"
+        cause = f"is priced in {priced_in}, but is to be sold in {currency}"
         raise Invalid(f"{path}.id", f"{cause}; add a price configuration in {currency}, or give prices")
     fitting = [each for each in offers if interval is None or each.interval.length == interval.length]
     if len(fitting) != 1:
