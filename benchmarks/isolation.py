@@ -34,7 +34,7 @@ _LONGEST, _SHORT = 40, 9
 """Characters in a distinct value. One that is longer than the longest is held as a hash."""
 
 
-class _Alone(SystemClock):
+class Alone(SystemClock):
     """Goes by this process's CPU time, so that other processes cannot make a deadline come sooner."""
 
     def __init__(self) -> None:
@@ -108,7 +108,7 @@ _BATCHES: dict[str, Callable[[Client, int], list[Any]]] = {
 
 def delays() -> Iterator[Figure]:
     for name, prepare in _BATCHES.items():
-        engine = sqlite_engine(":memory:", _Alone())
+        engine = sqlite_engine(":memory:", Alone())
         engine.store.threads = THREADS
         stack = Harness(engine)
         other, stack.automatic = stack.client("other"), False
@@ -147,7 +147,7 @@ def peaks(values: int = MAX_VALUES - 1, customers: int = THREADS) -> Iterator[Fi
 
 def _fill(folder: Path, values: int, customers: int) -> None:
     """The first customer is at every limit of a period. The others are due at the same time."""
-    rig = Rig(folder_engine(folder, _Alone()))
+    rig = Rig(folder_engine(folder, Alone()))
     workspace_admin.create(rig.engine.store, "default")
     products, now = [{"id": _product(rig, number)} for number in range(3)], rig.engine.store.clock.now()
     for number in range(customers):
@@ -222,7 +222,7 @@ def _read(rig: Rig) -> None:
 _WORK = {"Closing": _close, "Rollup": _count, "Backfill": _price_and_review, "Usage": _read}
 
 if __name__ == "__main__":
-    _engine = folder_engine(Path(sys.argv[2]), _Alone())
+    _engine = folder_engine(Path(sys.argv[2]), Alone())
     _engine.store.threads = THREADS
     _WORK[sys.argv[1]](Rig(_engine))
     print(peak_mb(os.getpid()))

@@ -25,7 +25,7 @@ from meterline.billing.migrations.schema import MigrationSummary, Skipped
 from meterline.billing.plans.repository import PLANS, subscribers
 from meterline.billing.subscriptions.stored import SUBSCRIPTIONS
 
-TURN = SHIFT // 10
+TURN = SHIFT // 20
 """It then goes to the back of the stream, so other jobs wait no longer than this for it."""
 
 _PAGE = 200
