@@ -7,6 +7,7 @@ import pytest
 
 from meterline.billing.statements import export
 from tests.support.client import event, group, tiers, where
+from tests.support.price_lists import billed_with_late_usage, on_a_plan
 
 AMOUNTS = ("amount_excluding_tax", "tax_amount", "total_amount")
 
@@ -55,6 +56,43 @@ def test_rows_add_up_to_their_statements_and_say_what_they_bill(api, statements)
         "2025-01-01T09:00:00+09:00",
     )
     assert (found[-1]["corrects_statement_id"], found[-1]["bound"]) == (statements[0]["id"], "min_amount")
+
+
+def test_columns_keep_their_places(api):
+    (header,) = pages(api)
+    assert header.strip().split(",") == [
+        *("statement_id", "number", "subscription_id", "customer_id", "closed_at", "external_id"),
+        *("customer_name", "item", "corrects_statement_id", "product_id", "product_name", "price_group_id"),
+        *("price_group_name", "bound", "period_start", "period_end", "quantity", "currency"),
+        *("currency_decimals", *AMOUNTS, "type", "unit_name", "tax_rate", "unpriced_count", "waived_amount"),
+        *("in_advance", "discount_id"),
+    ]
+
+
+def test_discounts_shortfalls_overage_and_lines_in_advance_are_told_apart_and_add_up(api):
+    sold = on_a_plan(api, discount="=Launch")
+    statements, found = billed_with_late_usage(api, sold), rows(api)
+    for each in statements:
+        own = [row for row in found if row["statement_id"] == each["id"]]
+        assert [sum(int(row[name]) for row in own) for name in AMOUNTS] == [each[name] for name in AMOUNTS]
+    launch, fixed = (each["id"] for each in api.get(f"/v2/subscriptions/{sold.subscription}")["discounts"])
+    names = ("type", "product_id", "product_name", "in_advance", "discount_id")
+    assert {tuple(row[name] for name in names) for row in found} == {
+        ("fee", sold.base, "Base", "true", ""),
+        ("credits", sold.credits, "Credits", "false", ""),
+        ("overage", sold.credits, "Credits", "false", ""),
+        ("discount", "", "'=Launch", "false", launch),
+        ("discount", "", "Discount", "false", fixed),
+        ("minimum_invoice_fee", "", "Minimum", "false", ""),
+        ("commitment", "", "Commitment", "false", ""),
+    }
+    assert (found[0]["period_start"][:10], found[0]["period_end"][:10]) == ("2025-01-01", "2025-02-01")
+    assert [(row["type"], row["discount_id"]) for row in found if row["corrects_statement_id"]] == [
+        ("overage", ""),
+        ("discount", launch),
+        ("minimum_invoice_fee", ""),
+        ("commitment", ""),
+    ]
 
 
 @pytest.mark.parametrize(("limit", "value"), [("PAGE_STATEMENTS", 1), ("MAX_REPLY_BYTES", 1800)])

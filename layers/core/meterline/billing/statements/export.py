@@ -21,7 +21,7 @@ COLUMNS = """
     statement_id number subscription_id customer_id closed_at external_id customer_name item
     corrects_statement_id product_id product_name price_group_id price_group_name bound period_start
     period_end quantity currency currency_decimals amount_excluding_tax tax_amount total_amount
-    type unit_name tax_rate unpriced_count waived_amount
+    type unit_name tax_rate unpriced_count waived_amount in_advance discount_id
 """.split()  # noqa: SIM905
 
 
