@@ -19,6 +19,7 @@ from meterline_cli.remote import Remote
 from tests.support.client import event, tiers
 from tests.support.fake_stripe import KEY, TEST_KEY, FakeStripe
 from tests.support.inprocess import Crash
+from tests.support.price_lists import billed_with_late_usage, fee, on_a_plan
 
 
 class Shop:
@@ -98,6 +99,73 @@ def test_lines_and_adjustments_become_items_before_tax_and_zeros_do_not(shop):
     ]
     assert api.statements() == before
     assert not any("telemetry" in str(headers).lower() for _, _, headers in shop.stripe.requests)
+
+
+def months(first, last):
+    """Of 2025, as Stripe has a period."""
+    return {
+        "start": parse(f"2025-{first:02}-01") // SECOND,
+        "end": parse(f"2025-{last + 1:02}-01") // SECOND - 1,
+    }
+
+
+def pushed(shop, statement):
+    own = [each for each in shop.stripe.made if each["metadata"]["meterline_statement"] == statement["id"]]
+    assert sum(each["amount"] for each in own) == statement["amount_excluding_tax"]
+    return [(each["amount"], each["description"], each["period"]) for each in own]
+
+
+def test_each_step_of_a_bill_is_an_item_that_says_what_it_is_and_they_add_up_to_the_statement(shop):
+    statements = billed_with_late_usage(shop.api, on_a_plan(shop.api))
+    assert not shop.push()
+    january, february, march, april = (months(each, each) for each in (1, 2, 3, 4))
+    assert [pushed(shop, each) for each in statements] == [
+        [
+            (2000, "Base, in advance", january),
+            (-200, "Launch, discount: 10%", january),
+            (-100, "Discount", january),
+        ],
+        [
+            (1000, "Credits", january),
+            (100, "Credits, overage: 50 credits", january),
+            (2000, "Base, in advance", february),
+            (-110, "Launch, discount: 10%", january),
+            (-100, "Discount", february),
+            (2310, "Shortfall from the minimum of 50.00 EUR", january),
+        ],
+        [
+            (1000, "Credits", february),
+            (2000, "Base, in advance", march),
+            (-100, "Discount", march),
+            (2100, "Shortfall from the minimum of 50.00 EUR", february),
+            (2000, "Shortfall from the commitment of 120.00 EUR", months(1, 2)),
+        ],
+        [
+            (1000, "Credits", march),
+            (2000, "Base, in advance", april),
+            (-100, "Discount", april),
+            (2100, "Shortfall from the minimum of 50.00 EUR", march),
+            (2900, "Adjustment: Credits, overage: 1,450 credits", january),
+            (-290, "Adjustment: Launch, discount: 10%", january),
+            (-2310, "Adjustment: Shortfall from the minimum", january),
+            (-300, "Adjustment: Shortfall from the commitment of 120.00 EUR", months(1, 2)),
+        ],
+    ]
+
+
+def test_an_upgrade_of_what_was_billed_in_advance_credits_the_old_fee_and_charges_the_new(shop):
+    api = shop.api
+    api.customer(custom_properties={"stripe_customer_id": "cus_A"})
+    base = api.product(None, fee(2000), type="flat_fee", name="Base")
+    subscription = api.subscribe(base, starts_at="2025-04-01", payment_schedule="start")
+    api.close(subscription, until="2025-04-01")
+    api.amend(subscription, {"id": base, "prices": fee(5000)}, apply_at="2025-04-16")
+    (statement,) = api.close(subscription, until="2025-04-20")
+    assert not shop.push()
+    assert pushed(shop, statement) == [
+        (-1000, "Adjustment: Base, in advance", months(4, 4)),
+        (2500, "Adjustment: Base, in advance", months(4, 4) | {"start": parse("2025-04-16") // SECOND}),
+    ]
 
 
 def test_what_was_sent_is_not_sent_again_when_it_is_deleted_or_the_customer_moves(shop):

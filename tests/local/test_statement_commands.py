@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import re
 import sys
 from datetime import datetime, timedelta
 
@@ -12,6 +13,7 @@ from meterline.base.clock import SystemClock
 from meterline_cli.files.whole_file import whole_csv
 from tests.support.client import event, eventually, tiers
 from tests.support.fake_stripe import KEY, FakeStripe
+from tests.support.price_lists import on_a_plan
 from tests.support.processes import Server, meterline, signed_in
 
 AMOUNTS = ("amount_excluding_tax", "tax_amount", "total_amount")
@@ -90,7 +92,8 @@ def test_a_list_is_filtered_by_the_time_of_closing_in_the_given_zone(server):
     assert [each["statement_id"] for each in json.loads(since.stdout)] == [last["id"]]
     before = run(server, "list", "--to", last["closed_at"], "--customer", "acme", "--format", "csv")
     assert [each["number"] for each in csv.DictReader(io.StringIO(before.stdout))] == ["1"]
-    assert "6.00" in run(server, "list", "--subscription", server.subscription).stdout
+    table = run(server, "list", "--subscription", server.subscription).stdout
+    assert ("6.00" in table, "in advance" in table) == (True, False)
 
 
 def test_a_subscription_that_cannot_be_closed_is_named_and_the_status_is_1(server):
@@ -154,3 +157,21 @@ def test_a_dry_run_shows_one_offs_and_waived_adjustments_and_a_push_has_the_one_
         run(server, *PUSH, "--stripe-url", stripe.url)
         made = [(each["description"], each["amount"]) for each in stripe.made]
         assert made == [("API: 1,500 tokens", 3000), ("Outage", -1250)]
+
+
+def test_a_statement_in_advance_says_how_far_it_reaches(tmp_path):
+    with Server(tmp_path, "--rate-limit", 0) as server:
+        close = ("close", on_a_plan(server.api).subscription, "--until", "2025-01-01")
+        preview, made = run(server, *close, "--dry-run").stdout, run(server, *close).stdout
+        table, listed = run(server, "list").stdout, run(server, "list", "--format", "csv").stdout
+    headline, *entries, _, _ = preview.splitlines()
+    assert [(each.split()[0], each.rpartition("  ")[2]) for each in entries] == [
+        ("20.00", "Base, in advance"),
+        ("-2.00", "Launch, discount: 10%"),
+        ("-1.00", "Discount"),
+    ]
+    for each in (headline, made):
+        assert re.search(r"to 2025-01-01\S+, in advance to 2025-02-01\S+  18.31 EUR", each)
+    assert re.search(r"in advance to *\n.* EUR +2025-02-01", table, re.I | re.S)
+    (row,) = csv.DictReader(io.StringIO(listed))
+    assert (row["period_end"][:10], row["in_advance_until"][:10]) == ("2025-01-01", "2025-02-01")

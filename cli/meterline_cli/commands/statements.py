@@ -120,11 +120,7 @@ def close(
         elif isinstance(result, HasMore):
             note(f"{result.subscription_id}: more statements would follow than a preview shows")
         else:
-            total, end = (
-                f"{rows.major_units(result.total_amount, result):,f} {result.currency}",
-                in_zone(result.period_end, zone),
-            )
-            print(f"{result.id or f'number {result.number}'}  {result.subscription_id}  to {end}  {total}")
+            print(_headline(result, zone))
             if isinstance(result, UpcomingStatement):
                 _print_entries(result, zone)
             made += 1
@@ -159,7 +155,7 @@ def push(
         for statement in statements:
             outcome = pusher.push(statement)
             for item in outcome.created:
-                amount = f"{rows.major_units(item.our_amount, statement):,f} {statement.currency}"
+                amount = rows.money(item.our_amount, statement)
                 print(printable(f"{item.reference}  {statement.customer_id}  {amount}  {item.description}"))
             sys.stdout.flush()
             for problem in outcome.problems:
@@ -188,11 +184,18 @@ def _closed_range(
     return first, last
 
 
+def _headline(statement: Statement | UpcomingStatement, zone: str) -> str:
+    name, reach = statement.id or f"number {statement.number}", f"to {in_zone(statement.period_end, zone)}"
+    if ahead := rows.in_advance_until(statement):
+        reach += f", in advance to {in_zone(ahead, zone)}"
+    return f"{name}  {statement.subscription_id}  {reach}  {rows.money(statement.total_amount, statement)}"
+
+
 def _print_entries(statement: UpcomingStatement, zone: str) -> None:
     for entry in entries_of(statement):
         amount = f"{rows.major_units(entry.charge.amount_excluding_tax, statement):,f}"
         since, waived = in_zone(entry.charge.period_start, zone, "seconds"), " (waived)" * entry.is_waived
-        print(printable(f"{amount:>16}  from {since}  {rows.description(entry)}{waived}"))
+        print(printable(f"{amount:>16}  from {since}  {rows.description(entry, statement)}{waived}"))
     if statement.tax_amount:
         print(f"{rows.major_units(statement.tax_amount, statement):>16,f}  tax")
 
@@ -208,12 +211,14 @@ def _print_table(statements: Iterable[Statement], zone: str) -> None:
             in_zone(each.closed_at, zone, "seconds"),
             rows.major_units(each.total_amount, each),
             each.currency,
+            in_zone(ahead, zone, "seconds") if (ahead := rows.in_advance_until(each)) else "",
         )
         for each in statements
     ]
     if shown:
-        print_table(
-            ["id", "customer", "subscription", "number", "period end", "closed", "total", "currency"], shown
-        )
+        headings = ["id", "customer", "subscription", "number", "period end", "closed", "total", "currency"]
+        if any(row[-1] for row in shown):
+            headings.append("in advance to")
+        print_table(headings, [row[: len(headings)] for row in shown])
     else:
         note("There are no such statements. `meterline statements close` closes the periods that have ended.")

@@ -12,7 +12,7 @@ from meterline.base.errors import Refused
 from meterline.base.values.instants import parse
 from meterline.billing.statements.entries import Entry, entries_of
 from meterline.billing.statements.schema import Statement
-from meterline_cli.invoicing.rows import description, major_units
+from meterline_cli.invoicing.rows import description, money
 
 MAX_AMOUNT = 10**12 - 1
 _MAX_DESCRIPTION = 500
@@ -55,7 +55,7 @@ def _item(statement: Statement, entry: Entry) -> InvoiceItem:
         our_amount=entry.charge.amount_excluding_tax,
         amount=_amount(statement, entry),
         currency=statement.currency.lower(),
-        description=description(entry)[:_MAX_DESCRIPTION],
+        description=description(entry, statement)[:_MAX_DESCRIPTION],
         first_second=first,
         last_second=last,
     )
@@ -64,7 +64,7 @@ def _item(statement: Statement, entry: Entry) -> InvoiceItem:
 def _amount(statement: Statement, entry: Entry) -> int:
     ours = entry.charge.amount_excluding_tax
     theirs = Fraction(ours * 10 ** _DECIMALS.get(statement.currency, 2), 10**statement.currency_decimals)
-    shown = f"{entry.name} is {major_units(ours, statement):,f} {statement.currency}"
+    shown = f"{entry.name} is {money(ours, statement)}"
     if theirs.denominator != 1:
         raise Refused(f"{shown}, but Stripe has fewer decimals for it; invoice this statement by hand")
     if abs(theirs) > MAX_AMOUNT:
@@ -79,7 +79,7 @@ def check_last_digits(statement: Statement, unsent: Sequence[InvoiceItem]) -> No
     """
     odd = next((each for each in unsent if each.amount % 10), None)
     if odd and _DECIMALS.get(statement.currency) == 3:
-        shown = f"{major_units(odd.our_amount, statement):,f} {statement.currency}"
+        shown = money(odd.our_amount, statement)
         raise Refused(
             f"{odd.name} is {shown}, but Stripe asks for a last digit of 0 in {statement.currency}; "
             f"invoice {', '.join(each.name for each in unsent)} by hand"
