@@ -19,7 +19,7 @@ export function linePage(query) {
     ]);
     if (!page) return [heading("Events behind a line"), card(null, empty("This period is no longer billed", "The subscription has since been ended before it. An adjustment credits what was billed for it."))];
     const zone = subscription.timezone;
-    const line = charges.lines.find((each) => each.product_id === query.product && each.period_start === query.start && !each.adjustment && each.price_group?.id === query.group);
+    const line = charges.lines.find((each) => each.product_id === query.product && each.period_start === query.start && !each.adjustment && each.type !== "overage" && each.price_group?.id === query.group);
     const columns = [
       ["Time", (event) => local(event.timestamp, zone)],
       ["Record id", (event) => h("code", {}, String(event.payload.id ?? ""))],

@@ -1,7 +1,7 @@
 // One statement, laid out to be printed too.
 
 import { get, path } from "../shared/api.js";
-import { billTable, periodsOf } from "../shared/bill.js";
+import { billTable, lastEnd, periodsOf } from "../shared/bill.js";
 import { button, card, facts, h, heading, loading, submit } from "../shared/dom.js";
 import { form } from "../shared/forms.js";
 import { customerCell, customersOf, orMissing } from "../shared/lists.js";
@@ -18,7 +18,7 @@ export function statementPage({ id }) {
     const about = facts({
       Customer: [customerCell(customers)(statement), customer?.name && customer.external_id && ` (${customer.external_id})`],
       Subscription: subscription ? h("a", { href: link("subscription", { id: subscription.id }) }, subscription.name || subscription.id) : `${statement.subscription_id} (deleted)`,
-      Period: periods.length === 1 ? periods[0] : periods.length ? `Several, until ${local(statement.period_end, zone)} ${zone}` : "None; it only corrects earlier statements",
+      Period: periods.length === 1 ? periods[0] : periods.length ? `Several, until ${local(lastEnd(statement.lines), zone)} ${zone}` : "None; it only corrects earlier statements",
       Closed: `${local(statement.closed_at, zone)} ${zone}`,
       "Tax rate": statement.tax_rate ? `${statement.tax_rate}%` : "None",
       Id: h("code", {}, statement.id),

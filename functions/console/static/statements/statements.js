@@ -1,6 +1,7 @@
 // The list of statements.
 
 import { get } from "../shared/api.js";
+import { lastEnd } from "../shared/bill.js";
 import { closeDialog } from "../shared/closing.js";
 import { customerField } from "../shared/customer-field.js";
 import { badge, button, card, empty, h, heading, loading, submit, table } from "../shared/dom.js";
@@ -40,6 +41,12 @@ export function statementsPage(query) {
   ];
 }
 
+/** A period that is billed in advance only begins at the statement's `period_end`. */
+function inAdvance({ lines }) {
+  const end = lastEnd(lines.filter((line) => line.in_advance));
+  return end && h("small", {}, `In advance until ${local(end)}`);
+}
+
 async function list(query) {
   const page = await get("v1/statements", { ...filtersOf(query), cursor: query.cursor, take: PAGE });
   if (!page.data.length) {
@@ -47,7 +54,7 @@ async function list(query) {
     return empty(filtered ? "No statement matches" : "No statements yet", "One is made by itself after each period of a subscription has ended, by default three days later.");
   }
   const columns = [
-    ["Statement", (each) => [h("a.nowrap", { href: link("statement", { id: each.id }) }, `No. ${each.number}`), " ", each.adjustments.length > 0 && badge("Adjusts", "warning"), h("small.narrow-only", {}, local(each.period_end))]],
+    ["Statement", (each) => [h("a.nowrap", { href: link("statement", { id: each.id }) }, `No. ${each.number}`), " ", each.adjustments.length > 0 && badge("Adjusts", "warning"), h("small.narrow-only", {}, local(each.period_end)), inAdvance(each)]],
     ["Customer", customerCell(await customersOf(page.data))],
     ["Period end", (each) => local(each.period_end), "wide"],
     ["Closed", (each) => local(each.closed_at).slice(0, 10), "wide"],

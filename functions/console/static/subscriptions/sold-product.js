@@ -4,6 +4,7 @@ import { fill, h } from "../shared/dom.js";
 import { shift, typed } from "../shared/exact.js";
 import { field, input, select } from "../shared/forms.js";
 import { blankTiers, intervalLabel } from "../shared/prices.js";
+import { furtherTerms } from "./terms.js";
 import { tierEditor } from "../shared/tier-editor.js";
 
 const METHODS = [["", "The level at the period's end"], ["pro_rata", "The average over the period"], ["pay_in_full", "The peak"], ["do_not_charge", "The level at the period's start"]];
@@ -61,6 +62,7 @@ function termsOf(held, product, unit) {
     h("summary", {}, "Minimum and maximum for each period"),
     h("div.row", {}, !onlyFee && field("Minimum units", committed), field("Minimum amount", least), field("Maximum amount", most)),
   );
+  const further = furtherTerms(held);
   follow();
   return {
     parts: [
@@ -73,6 +75,7 @@ function termsOf(held, product, unit) {
         product.type === "credit" && field("Credits for each period", Object.assign(credits, { required: true, placeholder: "" })),
       ),
       own,
+      further && h("p.note", {}, `${further} Saving keeps that.`),
       bounds,
     ],
     showCurrency: tiers.showCurrency,
@@ -85,6 +88,10 @@ function termsOf(held, product, unit) {
       max_amount: typed(most.value, "Maximum", decimals()),
       calculation_method: method.value || null,
       credit_count: typed(credits.value, "Credits for each period"),
+      // A product is sent whole, so what the form has no field for goes back as it came.
+      payment_schedule: held.payment_schedule,
+      overage_prices: held.overage_prices,
+      credits_expiration_in_days: held.credits_expiration_in_days,
     }),
   };
 }

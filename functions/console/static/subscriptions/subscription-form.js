@@ -89,6 +89,9 @@ function editing(old, products, unit) {
   const moments = [["", "To the period in progress"], ["next_period", "From the next period"], ["date", "From the start of a day"]];
   const when = select("when", moments, null, { onchange: () => (date.disabled = when.value !== "date") });
 
+  const versionOf = ({ plan_id, plan_version }) => `${plan_id} ${plan_version}`;
+  const movesPlan = Boolean(old.pending_change?.plan_id) && versionOf(old.pending_change) !== versionOf(old);
+
   function review(values) {
     const changes = { name: values.name.trim() || null };
     if (stringify(sold.read()) !== untouched) Object.assign(changes, { products: sold.read(), apply_at: values.date ?? (values.when || null) });
@@ -98,7 +101,9 @@ function editing(old, products, unit) {
   return form(
     "stack.narrow",
     review,
-    old.pending_change && h("p.notice", {}, `A change is pending from ${local(old.pending_change.apply_at, old.timezone)}. New terms from the next period or from a day replace it. New terms for the period in progress leave it in place. Fewer credits, or a lower fee for them, always wait for the next period.`),
+    old.pending_change && h("p.notice", {}, `A change is pending from ${local(old.pending_change.apply_at, old.timezone)}. New terms from the next period or from a day replace what it does to products. New terms for the period in progress leave it in place. Fewer credits, or a lower fee for them, always wait for the next period.`),
+    movesPlan && h("p.notice", {}, "The pending change moves it to another plan or version. This form has the present products and prices, so new terms from the next period or from a day take the place of that version's."),
+    old.plan_id && !old.own_terms.includes("products") && h("p.notice", {}, "Its products follow a plan. If you change them, they become its own terms, and the plan's migrations skip it."),
     card(null, field("Name", input("name", old.name, { placeholder: "optional" }))),
     card("Products", sold.parts),
     card("When it applies", h("div.grid", {}, field("New terms apply", when), field("Day", date, `In ${old.timezone}.`))),

@@ -6,35 +6,34 @@ import { closeDialog } from "../shared/closing.js";
 import { button, card, dialog, facts, h, heading, loading, submit } from "../shared/dom.js";
 import { checkbox, field, form, input, select } from "../shared/forms.js";
 import { customerName } from "../shared/lists.js";
-import { intervalLabel } from "../shared/prices.js";
 import { local } from "../shared/range.js";
 import { currentCharges, statusOf, subscriptionName } from "../shared/subscription-summary.js";
+import { termsInWords } from "./terms.js";
 import { link, onward } from "../shared/view.js";
 
 export function subscriptionPage({ id }) {
   return loading(async () => {
     const subscription = await get(path`v2/subscriptions/${id}`);
-    const customer = await get(path`v1/customers/${subscription.customer_id}`);
+    const [customer, inWords] = await Promise.all([get(path`v1/customers/${subscription.customer_id}`), termsInWords(subscription)]);
     return [
       heading(subscriptionName(subscription), [h("a", { href: link("customer", { id: customer.id }) }, customerName(customer)), " ", statusOf(subscription)], actions(subscription)),
-      h("div.cards", {}, card("Terms", terms(subscription)), card("Current charges", loading(() => currentCharges(subscription)))),
+      h("div.cards", {}, card("Terms", terms(subscription, inWords)), card("Current charges", loading(() => currentCharges(subscription)))),
     ];
   });
 }
 
-const sold = (products) => products.map((each) => h("div", {}, `${each.name}, every ${intervalLabel(each.payment_interval)}${each.prices ? ", at its own prices" : ""}`));
-
-function terms(subscription) {
+function terms(subscription, inWords) {
   const { id, timezone, pending_change: pending } = subscription;
   const drop = () => reviewChange(subscription, "Drop the pending change?", { changes: { pending_change: null } }, (body) => call("PUT", path`v2/subscriptions/${id}`, { body }));
+  const ahead = (change) => Object.entries(inWords(change)).map(([name, words]) => (name === "Products" ? words : h("div", {}, h("span.note", {}, `${name}: `), words)));
   return facts({
-    Products: sold(subscription.products),
+    ...inWords(subscription),
     Starts: local(subscription.starts_at, timezone),
     Ends: subscription.cancel_at ? local(subscription.cancel_at, timezone) : "Not until it is cancelled",
     "Time zone": timezone,
     Currency: subscription.currency,
-    ...(pending && { [`From ${local(pending.apply_at, timezone)}`]: [sold(pending.products), button("Drop this change…", drop)] }),
-    ...Object.fromEntries(subscription.later_changes.map((each) => [`From ${local(each.apply_at, timezone)}`, sold(each.products)])),
+    ...(pending && { [`From ${local(pending.apply_at, timezone)}`]: [ahead(pending), button("Drop this change…", drop)] }),
+    ...Object.fromEntries(subscription.later_changes.map((each) => [`From ${local(each.apply_at, timezone)}`, ahead(each)])),
     ...(subscription.warnings.length > 0 && { Warning: subscription.warnings.map((each) => h("div", {}, each)) }),
     Id: h("code", {}, id),
   });
