@@ -112,6 +112,7 @@ def test_every_route(client):
         subscription = billing(client, customer, product)
         credits(client, customer)
         webhooks(client, endpoint)
+    plans(client)
     deletions(client, aggregator)
     client.delete_subscription(subscription)
     client.delete_price_configuration(configuration)
@@ -230,7 +231,7 @@ def billing(client, customer, product):
     (closed,) = client.close_periods(made, body={"until": "2025-02-01"})["statements"]
     assert closed["total_amount"] == 720
     assert client.get_statement(closed["id"]) == client.list_statements()["data"][0] == closed
-    assert client.export_statements(id=closed["id"]).endswith(",720,usage,,20,0,\r\n")
+    assert client.export_statements(id=closed["id"]).endswith(",720,usage,,20,0,,false,\r\n")
     note = client.add_adjustment(made, body={"amount_excluding_tax": -5, "description": "Outage"})
     assert client.list_adjustments(made)["data"] == [note]
     (upcoming,) = client.list_upcoming_statements(made, until="2025-02-01")["statements"]
@@ -268,6 +269,43 @@ def webhooks(client, endpoint):
     assert client.get_message(message["id"])["data"]["total_amount"] == 720
     client.resend_message(message["id"], body={})
     client.delete_endpoint(endpoint)
+
+
+def plans(client):
+    client.create_product(body={"name": "Base", "code": "base", "type": "flat_fee"})
+    base = {"id": "base", "prices": [{"type": "fee", "amount": 1000}], "payment_schedule": "start"}
+    fields = {"name": "Pro", "currency": "EUR", "products": [base]}
+    terms = {
+        "discounts": [{"name": "Launch", "discount_percent": 10}],
+        "minimum_invoice_fee": 2000,
+        "commitment": {"amount": 3000, "interval": {"period": "months", "count": 1}},
+    }
+    made = client.create_plan(body={**fields, **terms, "code": "pro"})["id"]
+    client.delete_plan(client.create_plan(body=fields)["id"])
+    assert client.archive_plan("pro")["status"] == "archived"
+    assert [client.unarchive_plan(made)] == [client.get_plan("pro")] == client.list_plans()["data"]
+
+    sale = {"customer_id": "globex", "plan_id": "pro", "starts_at": "2025-01-01"}
+    follows = client.create_subscription(body=sale)["id"]
+    differs = client.create_subscription(body={**sale, "minimum_invoice_fee": 1})["id"]
+    _, second = client.close_periods(follows, body={"until": "2025-02-01"})["statements"]
+    assert [(each["type"], each["in_advance"], each["amount_excluding_tax"]) for each in second["lines"]] == [
+        ("fee", True, 1000),
+        ("discount", False, -100),
+        ("minimum_invoice_fee", False, 1100),
+        ("commitment", False, 1000),
+    ]
+    assert client.update_plan("pro", body={"minimum_invoice_fee": 3500})["version"] == 2
+
+    def migrated(**how):
+        job = client.start_migration("pro", body=how)["id"]
+        eventually(lambda: client.get_migration("pro", job)["status"], "completed")
+        return client.get_migration(made, job)
+
+    assert [each["difference"] for each in migrated(dry_run=True)["comparisons"]] == [500]
+    assert [each["subscription_id"] for each in migrated(apply_at="next_period")["skipped"]] == [differs]
+    assert client.get_subscription(follows)["pending_change"]["plan_version"] == 2
+    assert [each["moved"] for each in client.list_migrations("pro")["data"]] == [1, 1]
 
 
 def deletions(client, aggregator):

@@ -12,6 +12,7 @@ import subprocess
 import pytest
 
 from tests.support.client import event, eventually, tiers
+from tests.support.price_lists import fee, on_a_plan
 from tests.support.processes import ROOT, Server
 from tests.support.receiver import Receiver
 
@@ -155,8 +156,8 @@ def test_products(api, group):
     calls = products(
         "create", name="Calls", type="dynamic", aggregator_id=aggregator, price_configurations=prices
     )["id"]
-    fee = [{"currency": "EUR", "prices": [{"type": "fee", "amount": 900}]}]
-    products("create", name="Support", type="flat_fee", price_configurations=fee)
+    flat = [{"currency": "EUR", "prices": fee(900)}]
+    products("create", name="Support", type="flat_fee", price_configurations=flat)
     assert products.rows("list", "name", name__equals="Calls") == ["Calls"]
     assert products.rows("list", "name", type="flat_fee") == ["Support"]
     products("update", id=calls, name="Requests", custom_properties={"sku": 7})
@@ -206,7 +207,7 @@ def test_subscriptions(api, group):
     subscriptions("cancel", id=made, cancel_at="2099-01-01T00:00:00Z", reason="Too dear")
     assert api.get(f"/v2/subscriptions/{made}")["cancel_at"].startswith("2099")
     assert subscriptions("reinstate", id=made)["cancel_at"] is None
-    subscriptions.refused("update", "minimum_invoice_fee", id=made, minimum_invoice_fee=500)
+    subscriptions.refused("update", "invoice_schedule", id=made, invoice_schedule="period_start")
 
     when = {"application_schedule": "immediately", "payment_schedule": "immediately"}
     change = {"id": made, "calculation_method": "pro_rata", **when}
@@ -219,6 +220,40 @@ def test_subscriptions(api, group):
     for each in ("arr-history", "valuation"):
         subscriptions.missing(f"get-subscription-{each}", id=made)
     subscriptions.check_docs()
+
+
+def test_the_terms_of_a_price_list_that_it_shares_with_meterline(api, group):
+    subscriptions, sold = group("subscriptions"), on_a_plan(api)
+    rollover = {"credits_expiration_in_days": 62, "expire_credits_at_end_of_period": False}
+    products = [
+        {"id": sold.base, "payment_schedule": "start"},
+        {"id": sold.credits, "credit_count": 100, **rollover},
+    ]
+    sale = {"customer_id": api.customer("globex"), "starts_at": "2025-01-01T00:00:00Z", "products": products}
+    made = subscriptions("create", **sale, minimum_invoice_fee=4000)["id"]
+    assert [
+        (each["type"], each["in_advance"], each["amount_excluding_tax"])
+        for each in api.charges(made)["lines"]
+    ] == [
+        ("fee", True, 2000),
+        ("credits", False, 1000),
+        ("minimum_invoice_fee", False, 1000),
+    ]
+    assert api.get(f"/v1/customers/globex/credits/{sold.credits}", at="2025-02-15")["current_balance"] == 200
+    before = subscriptions("get", id=made)
+    after = subscriptions("update", id=made, minimum_invoice_fee=4500)
+    assert (after["minimum_invoice_fee"], after["products"]) == (4500, before["products"])
+
+    assert subscriptions.rows("list", "id", plan_id=sold.plan) == [sold.subscription]
+    assert subscriptions.rows("list", "id", plan_id__equals="pro") == [sold.subscription]
+    subscriptions.refused("list", "is not a filter", plan_id__is_null="true")
+    subscriptions.refused("create", "unknown option '--plan-id'", **sale, plan_id="pro")
+    subscriptions.refused(
+        "create", "coupons", **sale, coupons=[{"discount_percent": 10, "repeat": "forever"}]
+    )
+    subscriptions.refused("create", "invoice_schedule", **sale, invoice_schedule="period_start")
+    subscriptions.refused("create", "template_id", **sale, template_id="pro")
+    group("coupons").missing("create", name="Launch", type="percent", discount_percent=10)
 
 
 def test_credits(api, group):
