@@ -7,7 +7,7 @@ from meterline.base.values.changes import Changes
 from meterline.base.values.instants import iso
 from meterline.base.values.zones import GivenTime
 from meterline.billing.credits.subscriptions import within_limits
-from meterline.billing.migrations.schema import Comparison, MigrationSummary
+from meterline.billing.migrations.schema import MigrationComparison, MigrationSummary
 from meterline.billing.plans import subscribing
 from meterline.billing.plans.subscribing import OnSale
 from meterline.billing.rating.charges import charges_for, contract_with
@@ -22,7 +22,7 @@ from meterline.billing.subscriptions.terms import Terms
 
 def moving(
     store: Store, workspace: str, stored: Stored[Subscription], migration: MigrationSummary
-) -> Planned[Comparison | None] | None:
+) -> Planned[MigrationComparison | None] | None:
     """None if there is nothing to do. An `Invalid` or a `Conflict` says why it has to stay."""
     old, now = stored.value, store.clock.now()
     if not old.phases:
@@ -83,7 +83,9 @@ def _as_given(phase: Phase, name: str) -> object:
     return [each.discount for each in phase.discounts] if name == "discounts" else getattr(phase, name)
 
 
-def _compared(store: Store, workspace: str, old: Subscription, new: Subscription, now: int) -> Comparison:
+def _compared(
+    store: Store, workspace: str, old: Subscription, new: Subscription, now: int
+) -> MigrationComparison:
     """Against the same subscription, had it always had the terms that it is moved to."""
     old, period = old.as_at(now), old.overall.period_at(now)
     if period.start > old.start:
@@ -105,7 +107,7 @@ def _compared(store: Store, workspace: str, old: Subscription, new: Subscription
         ).amount_excluding_tax
         for each in (old, as_if)
     )
-    return Comparison(
+    return MigrationComparison(
         subscription_id=old.id,
         customer_id=old.customer_id,
         period_start=iso(period.start),

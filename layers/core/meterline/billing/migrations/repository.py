@@ -11,7 +11,7 @@ from meterline.base.values.fields import Model
 from meterline.base.values.ids import new_id
 from meterline.base.values.instants import iso
 from meterline.billing.migrations.schema import (
-    Comparison,
+    MigrationComparison,
     MigrationFields,
     MigrationQuery,
     MigrationReply,
@@ -33,7 +33,7 @@ class Job(Model):
 
 
 class Moved(Model):
-    comparison: Comparison | None = None
+    comparison: MigrationComparison | None = None
 
 
 MIGRATIONS = Documents("migration", MigrationSummary)

@@ -26,7 +26,7 @@ class Skipped(Model):
     """Why it stays as it is."""
 
 
-class Comparison(Model):
+class MigrationComparison(Model):
     """One subscription's last billing period that has ended, or else its first. Amounts are before tax."""
 
     subscription_id: str
@@ -60,6 +60,6 @@ class MigrationSummary(Model):
 class MigrationReply(MigrationSummary):
     skipped: list[Skipped] = []
     """The subscriptions that it leaves."""
-    comparisons: list[Comparison] = []
+    comparisons: list[MigrationComparison] = []
     """In a dry run, those that it would move."""
     next_cursor: str | None = None
