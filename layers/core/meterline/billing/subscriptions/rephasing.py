@@ -94,11 +94,12 @@ def _granted(
     grid, spare = subscription.cycle.grid(_interval_at(subscription, instant)), list(held)
     first = grid.number_at(since)
     first += since not in (subscription.start, grid.boundary(first))
+    seed = (subscription.id, subscription.updated_at, str(since), *(each.id for each in held))
     for place, discount in enumerate(wanted):
         if kept := next((each for each in spare if each.discount == discount), None):
             spare.remove(kept)
             yield kept
         else:
-            name = fingerprint(subscription.id, subscription.updated_at, str(since), str(place), length=23)
+            name = fingerprint(*seed, str(place), length=23)
             ends_at = grid.boundary(first + discount.periods) if discount.periods else LATEST
             yield Granted(id=f"dsc_{name}", discount=discount, ends_at=ends_at)
