@@ -33,8 +33,9 @@ def amended(old: Subscription, amendment: Amendment, measures: Measures, now: in
     if wanted is not None:
         new, instants = _with_products(old, wanted, instant, bool(apply_at), keeps_pending, measures, now)
     changes_products = wanted is not None and any(amendments.differences(old.without_pending(now), wanted))
-    edit = Rephasing(amendment.overall, instant, not apply_at, keeps_pending, changes_products)
-    new = rephased(old, new, edit)
+    today = max(now, old.start)
+    edit = Rephasing(amendment.overall, instant, today, not apply_at, keeps_pending, changes_products)
+    new = rephased(new, edit)
     instants = [*instants, *(each.since for each in new.phases)]
     ahead = (at for at in instants if at > max(min(now, old.end - 1), old.start))
     return new.model_copy(update={"pending_at": min(ahead, default=None)})

@@ -22,6 +22,8 @@ class Rephasing:
     given: Mapping[str, Any]
     """Fields of a phase, but with the discounts as a client writes them."""
     instant: int
+    today: int
+    """What lies after it is pending."""
     takes_over: bool = False
     """Whether they hold from the start of the billing period that has the instant."""
     keeps_later: bool = False
@@ -29,20 +31,21 @@ class Rephasing:
     changes_products: bool = False
 
 
-def rephased(old: Subscription, new: Subscription, edit: Rephasing) -> Subscription:
+def rephased(new: Subscription, edit: Rephasing) -> Subscription:
     """`new` has its products as the edit leaves them."""
     if not (new.phases or any(edit.given.values())):
         return new
-    instant = edit.instant
-    first = Phase(since=new.start, interval=_interval_at(old, instant))
-    phases = Phases(new.cycle, new.phases or (first,))
+    instant, settled = edit.instant, min(edit.instant, edit.today + 1)
+    phases = Phases(new.cycle, new.phases or _without_terms(new))
+    if not edit.keeps_later:
+        phases = _without_pending(phases, edit)
     since, current = phases.period_at(instant).start if edit.takes_over else instant, phases.at(instant)
     given = dict(edit.given)
     if "discounts" in given:
         given["discounts"] = tuple(_granted(new, given["discounts"], current.discounts, since, instant))
     if edit.takes_over:
         given = {name: value for name, value in given.items() if value != getattr(current, name)}
-    edges = {edge for item in new.items for edge in item.cover if instant < edge < LATEST}
+    edges = {edge for item in new.items for edge in item.cover if settled <= edge < LATEST}
     made: list[Phase] = []
     for at in sorted({since, instant, *edges, *(each.since for each in phases.every)}):
         phase = phases.at(at).model_copy(update={"since": at})
@@ -54,7 +57,7 @@ def rephased(old: Subscription, new: Subscription, edit: Rephasing) -> Subscript
                 if not is_later or getattr(phase, name) == getattr(current, name)
             }
             phase = _edited(phase, own, edit.changes_products, has_new_plan="plan" in edit.given)
-        if at >= instant:
+        if at >= settled:
             phase = phase.model_copy(update={"interval": _interval_at(new, at)})
             check_commitment(phase.commitment, phase.interval)
         if not made or phase.model_copy(update={"since": made[-1].since}) != made[-1]:
@@ -63,6 +66,28 @@ def rephased(old: Subscription, new: Subscription, edit: Rephasing) -> Subscript
         cause = f"would change the plan or overall terms more than {MAX_PHASES} times"
         raise Invalid("body", f"{cause}; create another subscription")
     return new.model_copy(update={"phases": tuple(made)})
+
+
+def _without_terms(subscription: Subscription) -> tuple[Phase, ...]:
+    """Its billing periods so far."""
+    edges = {max(edge, subscription.start) for item in subscription.items for edge in item.cover}
+    held = ((at, subscription.held_at(at)) for at in sorted(edges))
+    return tuple(Phase(since=at, interval=shortest(items)) for at, items in held if items)
+
+
+def _without_pending(phases: Phases, edit: Rephasing) -> Phases:
+    """For the fields that the edit names. A move to another plan stays whole."""
+    present = phases.at(edit.today)
+    restored = {name: getattr(present, name) for name in OVERALL if name in edit.given}
+    undone = {*restored, *(["products"] if edit.changes_products else [])} - {*present.own_terms}
+
+    def without(phase: Phase) -> Phase:
+        if phase.since <= edit.today or phase.plan != present.plan:
+            return phase
+        own_terms = tuple(each for each in phase.own_terms if each not in undone)
+        return phase.model_copy(update={**restored, "own_terms": own_terms})
+
+    return Phases(phases.cycle, tuple(map(without, phases.every)))
 
 
 def check_commitment(commitment: Commitment | None, period: Interval) -> None:
