@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
 from itertools import groupby
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 from meterline.base.values.calendar import Span
 from meterline.base.values.fields import Model, Number
@@ -88,7 +88,7 @@ class Phases:
         return self.cycle.grid(interval).period_at(instant).within(cover)
 
     def floors(self, since: int, until: int) -> list[Floor]:
-        """Those that hold at some time from `since` on, and are due by `until`. Minimums come first."""
+        """Those whose period or term ends after `since`, and that are due by `until`. Minimums come first."""
         found: dict[tuple[FloorType, int, int], Floor] = {}
         for least in self._leasts:
             grid = self.cycle.grid(least.interval)
@@ -104,16 +104,19 @@ class Phases:
                         span=Span(before.span.start, span.end), parts=(*before.parts, part)
                     )
                 found[key] = floor
-        return [each for each in found.values() if each.span.end > since]
+        return list(found.values())
 
     def reckoned_from(self, instant: int, until: int) -> int:
         """The start of the first billing period that has to be known to reckon those from the instant on.
 
-        That is further back if one of them counts towards a commitment that is due by `until`.
+        That is further back for a floor that began before it, and is due by `until`. Such a floor may have
+        stopped holding long ago, as it is still due at the end of its period or term.
         """
         start = self.period_at(instant).start
-        terms = (each.span.start for each in self.floors(start, until) if each.type == "commitment")
-        return self.period_at(min([start, *terms])).start
+        for kind in get_args(FloorType):  # what a minimum adds counts towards a commitment
+            floors = (each.span.start for each in self.floors(start, until) if each.type == kind)
+            start = self.period_at(min([start, *floors])).start
+        return start
 
     def floors_within(self, since: int, until: int) -> list[Floor]:
         """Those that can be reckoned from the billing periods that begin at `since` or later."""
