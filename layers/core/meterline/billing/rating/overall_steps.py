@@ -40,8 +40,10 @@ def counted_at(span: Span, in_advance: bool) -> int:
     return span.start if in_advance else span.end - 1
 
 
-def instant_of(charge: Charge) -> int:
-    return counted_at(Span(parse(charge.period_start), parse(charge.period_end)), charge.in_advance)
+def instant_of(charge: Charge, end: int) -> int:
+    """A line ends with its subscription, even if it had been closed before that `end` was set."""
+    span = Span(parse(charge.period_start), parse(charge.period_end))
+    return counted_at(Span(span.start, end) if span.start < end < span.end else span, charge.in_advance)
 
 
 @dataclass(eq=False)
@@ -77,7 +79,7 @@ def take_overall_steps(phases: Phases, sheets: Sequence[Sheet], since: int) -> N
     totals = Counter[Span]()
     for sheet in sheets:
         for each in sheet.charges:
-            if (instant := instant_of(each)) >= since:
+            if (instant := instant_of(each, phases.cycle.life.end)) >= since:
                 period, sold = phases.period_at(instant), _Sold(each.product_id, parse(each.period_start))
                 amounts[period][sheet][sold] += each.amount_excluding_tax
                 totals[period] += each.amount_excluding_tax

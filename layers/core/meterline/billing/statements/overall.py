@@ -40,7 +40,8 @@ def overall_of(
     phases, as_of = subscription.overall, subscription.as_of
     rows: list[Row] = [*lines, *(one for each in differences.values() for one in each)]
     # An edit reaches back to the last closed period's end, and a cancellation as far as it likes.
-    moved = min([subscription.closed_until, subscription.end - 1, *map(instant_of, rows)])
+    end = subscription.end
+    moved = min([subscription.closed_until, end - 1, *(instant_of(each, end) for each in rows)])
     since = phases.reckoned_from(moved, as_of)
     closed, reached = _closed_since(store, workspace, subscription, since, differences)
     sheets = [Sheet([each for each in period.rows if _is_paid_product(each)]) for period in closed]
