@@ -92,7 +92,7 @@ class ClosedPeriod:
 
     def claims(self, subscription: Subscription) -> Iterator[Claim]:
         """Gives up the time of its lines, and takes what they bill now."""
-        for row in self._for_products:
+        for row in (each for each in self._for_products if not each.adjustment):
             claim, span = (
                 claim_of(row.product_id, row.type),
                 Span(parse(row.period_start), parse(row.period_end)),

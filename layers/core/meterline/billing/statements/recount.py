@@ -86,7 +86,9 @@ def periods_of(
                 aggregators[adjusted] = definitions[name].as_closed | aggregators[adjusted]
     for id, period in periods.items():
         lines = (each for each in period.statement.lines if each.product_id and not each.in_advance)
-        starts = dict.fromkeys((claim_of(each.product_id, each.type), each.period_start) for each in lines)
+        # A line for a bound does not say whether it is for overage, and its piece has other lines.
+        rates = (each for each in lines if not each.adjustment)
+        starts = dict.fromkeys((claim_of(each.product_id, each.type), each.period_start) for each in rates)
         pieces = (subscription.piece_from(claim, parse(start)) for claim, start in starts)
         period.billables = [
             contract.billable(subscription, each, aggregators[id].get(each.item.aggregator_id or ""))

@@ -163,7 +163,9 @@ def statements_of(
         for statement, _ in closed_since(store, workspace, subscription.id, min(closed.values()), 2):
             rows: list[ChargeLine | Adjustment] = [*statement.adjustments, *statement.lines]
             found |= {
-                (claim_of(each.product_id, each.type), each.period_start): each.statement_id for each in rows
+                (claim_of(each.product_id, each.type), each.period_start): each.statement_id
+                for each in rows
+                if not each.adjustment
             }
             if closed.keys() <= found.keys():
                 break
