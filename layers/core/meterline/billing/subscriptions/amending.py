@@ -35,7 +35,7 @@ def amended(old: Subscription, amendment: Amendment, measures: Measures, now: in
     changes_products = wanted is not None and any(amendments.differences(old.without_pending(now), wanted))
     today = max(now, old.start)
     edit = Rephasing(amendment.overall, instant, today, not apply_at, keeps_pending, changes_products)
-    new = rephased(new, edit)
+    new = rephased(old, new, edit)
     instants = [*instants, *(each.since for each in new.phases)]
     ahead = (at for at in instants if at > max(min(now, old.end - 1), old.start))
     return new.model_copy(update={"pending_at": min(ahead, default=None)})

@@ -31,12 +31,12 @@ class Rephasing:
     changes_products: bool = False
 
 
-def rephased(new: Subscription, edit: Rephasing) -> Subscription:
+def rephased(old: Subscription, new: Subscription, edit: Rephasing) -> Subscription:
     """`new` has its products as the edit leaves them."""
     if not (new.phases or any(edit.given.values())):
         return new
     instant, settled = edit.instant, min(edit.instant, edit.today + 1)
-    phases = Phases(new.cycle, new.phases or _without_terms(new))
+    phases = Phases(new.cycle, new.phases or _without_terms(old))
     if not edit.keeps_later:
         phases = _without_pending(phases, edit)
     since, current = phases.period_at(instant).start if edit.takes_over else instant, phases.at(instant)

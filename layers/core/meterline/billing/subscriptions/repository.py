@@ -113,7 +113,7 @@ def creating(
     )
     check_discounts(store, workspace, fields.discounts)
     overall = {**{name: getattr(fields, name) for name in OVERALL}, **on_plan}
-    subscription = rephased(subscription, Rephasing(overall, start, start))
+    subscription = rephased(subscription, subscription, Rephasing(overall, start, start))
     if fields.cancel_at:
         subscription = subscription.model_copy(update={"end": _end_at(subscription, fields.cancel_at)})
     if fields.pending_change is not None:
