@@ -90,13 +90,15 @@ class ClosedPeriod:
         rows = (each for each in self.rows if each.product_id and each.type != "waived_before")
         return [each for each in rows if each.in_advance or not self.only_prepaid]
 
-    def claims(self, subscription: Subscription) -> Iterator[Claim]:
-        """Gives up the time of its lines, and takes what they bill now."""
-        for row in (each for each in self._for_products if not each.adjustment):
-            claim, span = (
-                claim_of(row.product_id, row.type),
-                Span(parse(row.period_start), parse(row.period_end)),
-            )
+    def claims(self, subscription: Subscription, new: Sequence[Adjustment]) -> Iterator[Claim]:
+        """Gives up the time of its lines, and takes what they bill with the `new` adjustments.
+
+        Prepaid time is taken only once a line or an adjustment shows it, or nothing would give it up again.
+        """
+        shown: dict[str, list[Span]] = defaultdict(list)
+        for row in (each for each in (*self._for_products, *new) if _is_for_a_piece(each)):
+            claim, span = claim_of(row.product_id, row.type), _longest_span(row)
+            shown[claim].append(span)
             # Other terms may have taken over part of a prepaid period, and billed it since.
             billed = (
                 each.cover.within(subscription.cycle.life).within(
@@ -106,7 +108,9 @@ class ClosedPeriod:
                 if row.in_advance and each.claim == claim
             )
             yield from ((claim, each, ()) for each in without([span], billed))
-        yield from claims_of(self.billables)
+        for billable, (claim, span, own) in zip(self.billables, claims_of(self.billables), strict=True):
+            not_shown = without(own, shown[claim]) if billable.piece.item.in_advance else ()
+            yield claim, span, without(own, not_shown)
 
     def overall_differences(self, lines: Sequence[ChargeLine], since: int) -> list[Adjustment]:
         """What brings its discounts and shortfalls from `since` on to these lines.
@@ -131,6 +135,16 @@ class ClosedPeriod:
             )
         own = {"statement_id": self.statement.id, "waived": waive}
         return _taxed((each | own for each in found), self.statement.tax_rate, self.paid)
+
+
+def _is_for_a_piece(row: Row) -> bool:
+    return not row.adjustment and row.type != "waived_before"
+
+
+def _longest_span(row: Row) -> Span:
+    """An adjustment names its line as that was first billed, and a prepaid piece may have grown since."""
+    recount = row.recount if isinstance(row, Adjustment) else None
+    return Span(parse(row.period_start), max(parse(each.period_end) for each in (row, recount) if each))
 
 
 def _compared(

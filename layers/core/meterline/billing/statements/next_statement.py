@@ -128,7 +128,11 @@ def plan_next(
 
     # 5. Note what has been looked at, and which time is now billed.
     writes = memory.writes(lines.keys() - left, starts_again=bool(waiting))
-    recounted_claims = (one for each in reversed(recounted) for one in each.claims(subscription))
+    recounted_claims = (
+        one
+        for each in reversed(recounted)
+        for one in each.claims(subscription, made.get(each.statement.id, ()) if is_worth_making else ())
+    )
     settled = contract.claims.with_billed(subscription.id, recounted_claims)
     claims = settled.with_billed(subscription.id, claims_of(billables))
     safeguard.check_time(subscription.id, billables, recounted, contract.claims, settled, claims)
