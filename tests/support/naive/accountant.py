@@ -3,6 +3,7 @@
 from fractions import Fraction
 
 from tests.support.naive.prices import rounded, tax
+from tests.support.naive.times import instant
 
 CLOSE = Fraction(1, 10**9)
 """Amounts are shown to 12 places, and an average to 38 digits."""
@@ -36,11 +37,38 @@ def check_adjustment(adjustment):
 
 
 def check_line(line, lines):
-    """A line for a bound is checked against the other `lines`, where those are given."""
+    """A line for a bound or a discount is checked against the other `lines`, where those are given."""
     exact = Fraction(line["amount_exact"])
     assert line["amount_excluding_tax"] in {rounded(exact + each) for each in (-CLOSE, CLOSE)}, (
         "accountant: rounding"
     )
+    if line["type"] == "discount":
+        _check_discount(line, lines)
+    elif line["type"] in ("minimum_invoice_fee", "commitment"):
+        least = rounded(sum(Fraction(each["value"]) * Fraction(each["weight"]) for each in line["bounds"]))
+        assert 0 < exact == least - line["base_amount"], f"accountant: shortfall in {line}"
+    else:
+        _check_product(line, lines, exact)
+
+
+def _check_discount(line, lines):
+    """Without the other lines, what is left of them is not known, and it may be the least of the three."""
+    base, taken = Fraction(line["base_amount"]), -line["amount_excluding_tax"]
+    limits = [base, Fraction(line["discount_amount"] or base * Fraction(line["discount_percent"]) / 100)]
+    if lines:
+        start, end = instant(line["period_start"]), instant(line["period_end"])
+        above = [each for each in lines[: lines.index(line)] if start <= _counted_at(each) < end]
+        limits.append(_sum(above))
+        assert base < sum(max(each["amount_excluding_tax"], 0) for each in above) + CLOSE, "accountant: base"
+        assert taken >= rounded(min(limits) - CLOSE), f"accountant: too small a discount in {line}"
+    assert 0 < taken <= rounded(min(limits) + CLOSE), f"accountant: too large a discount in {line}"
+
+
+def _counted_at(line):
+    return instant(line["period_start"]) if line["in_advance"] else instant(line["period_end"]) - 1
+
+
+def _check_product(line, lines, exact):
     if line["parts"]:
         _same(
             exact,
