@@ -1,6 +1,7 @@
 """Whatever happens to usage and subscriptions, each unit is billed exactly once, a statement never changes,
 statements add up to a recount at the terms that they were closed with, and credits equal a replay.
-Each example also tries one of the laws of a bill.
+Each example also tries one of the laws of a bill. A second kind of example does the same for price lists:
+billing in advance, overage, discounts, minimums and commitments.
 
 Each example is drawn from its own seed, so `METERLINE_SEED=17 METERLINE_EXAMPLES=1` repeats example 17.
 """
@@ -13,9 +14,12 @@ from fractions import Fraction
 import pytest
 
 from meterline.billing.credits import customer
+from meterline.billing.credits.standing import Standing
+from meterline.billing.rating import overall_steps
 from meterline.billing.rating.contracts import Contract
-from meterline.billing.statements import safeguard
+from meterline.billing.statements import closing, safeguard
 from meterline.billing.subscriptions import amendments, edits
+from meterline.billing.subscriptions.phases import Phases
 from meterline.billing.subscriptions.stored import Subscription
 from meterline.metering import meters
 from meterline.metering.rollup import stream
@@ -26,6 +30,8 @@ from tests.support.layouts import shrink
 from tests.support.money import choices
 from tests.support.money.example import Example
 from tests.support.money.laws import LAWS, Twins
+from tests.support.money.price_list_example import PriceListExample
+from tests.support.money.price_list_laws import PRICE_LIST_LAWS
 from tests.support.money.world import StoppableClock
 from tests.support.naive.biller import Biller
 from tests.support.naive.times import NEVER
@@ -34,6 +40,8 @@ from tests.support.piecemeal import PiecemealStore
 EXAMPLES = 30
 FIRST = int(os.environ.get("METERLINE_SEED", 0))
 SEEDS = range(FIRST, FIRST + int(os.environ.get("METERLINE_EXAMPLES", EXAMPLES)))
+PRICE_LIST_EXAMPLES = 20
+PRICE_LIST_SEEDS = range(FIRST, FIRST + int(os.environ.get("METERLINE_EXAMPLES", PRICE_LIST_EXAMPLES)))
 SHARE = 250
 """Examples in one test, so that a long run uses every core."""
 
@@ -54,15 +62,23 @@ STATES = {
 }
 """What a run has to come by, or it shows little."""
 
+PRICE_LIST_STATES = {
+    *(f"{kind} {how} in advance" for kind in ("fee", "seats", "credits") for how in ("billed", "adjusted")),
+    *(f"{kind} {how}" for kind in ("discount", "minimum_invoice_fee") for how in ("billed", "adjusted")),
+    *("overage billed", "commitment billed", "rollover", "terms changed", "terms changed ahead"),
+    *("closed at once", "cancelled in a closed period", "crash in closing", "race in closing"),
+    *("one-off", "waived", "preview", "whole life recounted"),
+}
+
 
 def new_stack():
     return Harness(sqlite_engine(":memory:", StoppableClock()), store=PiecemealStore)
 
 
-def run(examples, first_seed=0):
+def run(examples, first_seed=0, kind=Example, laws=LAWS):
     reached = Counter()
     for seed in range(first_seed, first_seed + examples):
-        example = Example(seed, reached, new_stack())
+        example = kind(seed, reached, new_stack())
         try:
             example.run()
         except Exception as error:
@@ -70,8 +86,12 @@ def run(examples, first_seed=0):
             raise
         finally:
             example.stack.store.inner.close()
-        try_law(LAWS[seed % len(LAWS)], seed)
+        try_law(laws[seed % len(laws)], seed)
     return reached
+
+
+def run_price_lists(examples, first_seed=0):
+    return run(examples, first_seed, PriceListExample, PRICE_LIST_LAWS)
 
 
 def try_law(law, seed):
@@ -185,3 +205,55 @@ def test_the_comparison_fails_when_adjustments_use_todays_terms(monkeypatch, tod
     monkeypatch.setattr("tests.support.money.example.audit", lambda *_, **__: [])  # the biller has to notice
     with pytest.raises(AssertionError, match=r"^(adjustments|left to adjust)"):
         run(EXAMPLES)
+
+
+# Price lists
+
+
+def test_a_few_price_lists_bill_as_the_naive_biller_does():
+    assert +run_price_lists(3)
+
+
+@pytest.mark.soak
+@pytest.mark.parametrize("first", PRICE_LIST_SEEDS[::SHARE])
+def test_the_statements_of_a_price_list_add_up_to_a_recount(first):
+    examples = min(SHARE, PRICE_LIST_SEEDS.stop - first)
+    reached = run_price_lists(examples, first)
+    if examples >= PRICE_LIST_EXAMPLES:
+        assert PRICE_LIST_STATES - set(+reached) == set()
+
+
+@pytest.mark.parametrize("law", PRICE_LIST_LAWS)
+def test_each_law_of_price_lists_holds_in_a_few_histories(law):
+    for seed in range(2):
+        try_law(law, seed)
+
+
+def last_period_only(phases, instant, until):
+    return phases.period_at(max(instant, until - 1)).start
+
+
+FAULTS = {
+    "schedule": (Subscription, "as_it_stood", property(lambda each: each.model_copy(update={"end": NEVER}))),
+    "timing": (Phases, "reckoned_from", last_period_only),
+    "preview": (closing.Rehearsal, "transact", lambda *_: None),
+    "ahead": (Subscription, "as_it_stood", property(lambda each: each)),
+    "floors": (overall_steps, "OVERALL_STEPS", overall_steps.OVERALL_STEPS[::-1]),
+    "overage": (Standing, "without_debt", property(lambda each: each.dropped)),
+}
+
+
+@pytest.mark.soak
+@pytest.mark.parametrize(("law", "name"), list(zip(PRICE_LIST_LAWS, FAULTS, strict=True)))
+def test_each_law_of_price_lists_fails_with_a_fault(monkeypatch, law, name):
+    monkeypatch.setattr(*FAULTS[name])
+    with pytest.raises(AssertionError, match=f"^{name}"):
+        [try_law(law, seed) for seed in range(40)]
+
+
+@pytest.mark.soak
+@pytest.mark.parametrize(("name", "found"), [("timing", "overall|left"), ("ahead", "statement|adjustments")])
+def test_the_comparison_of_price_lists_fails_with_a_fault(monkeypatch, name, found):
+    monkeypatch.setattr(*FAULTS[name])
+    with pytest.raises(AssertionError, match=f"^({found})"):
+        run(PRICE_LIST_EXAMPLES, kind=PriceListExample, laws=[lambda _: None])

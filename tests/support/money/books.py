@@ -52,14 +52,8 @@ class Books:
         now = instant(statement["closed_at"])
         assert statement["number"] == len(self.of(subscription)) + 1
         accountant.check_statement(statement)
-        one_offs = [each for each in statement["adjustments"] if each["type"] == "one_off"]
-        assert [(each["id"], each["amount_excluding_tax"]) for each in one_offs] == subscription.one_offs, (
-            "one-offs"
-        )
-        amount = sum(amount for _, amount in subscription.one_offs)
+        amount = self._enter_one_offs(subscription, statement)
         tax = prices.tax(amount, self.biller.customers[subscription.customer].rate())
-        subscription.one_offs = []
-        self.reached["one-off"] += len(one_offs)
         changes = self._enter_adjustments(subscription, statement, now, exact)
         assert statement["lines"] or amount or any(net for net, _, _ in changes), "a statement of nothing"
         amount += sum(paid for _, paid, _ in changes)
@@ -84,6 +78,15 @@ class Books:
             nets[statement] += amount
         assert not any(nets.values()), f"left to adjust: {nets}"
         assert not sum(amount for _, amount in subscription.one_offs), "left to adjust: one-offs"
+
+    def _enter_one_offs(self, subscription, statement):
+        """Returns their sum."""
+        rows = [each for each in statement["adjustments"] if each["type"] == "one_off"]
+        found = [(each["id"], each["amount_excluding_tax"]) for each in rows]
+        assert found == subscription.one_offs, "one-offs"
+        subscription.one_offs = []
+        self.reached["one-off"] += len(found)
+        return sum(amount for _, amount in found)
 
     def _enter_adjustments(self, subscription, statement, now, exact):
         """Returns for each closed period how it differs, what of that is paid, and the tax."""

@@ -26,6 +26,9 @@ TAX_RATES = [0, 20, Decimal("7.7"), 19]
 METHODS = [None, "pro_rata", "pro_rata", "pay_in_full", "do_not_charge"]
 MONTH = ("months", 1)
 OTHER_INTERVALS = [("weeks", 2), ("days", 19), ("months", 2), ("quarters", 1), ("years", 1)]
+TERMS = [MONTH, ("months", 2), ("quarters", 1), ("years", 1)]
+"""Of commitments."""
+OVERALL = ["discounts", "minimum_invoice_fee", "commitment"]
 
 PRODUCTS = {
     "marks 1": "marks",
@@ -102,6 +105,31 @@ def options(random, product):
         "max_amount": random.choice([None, None, None, 901]),
         "calculation_method": random.choice(METHODS) if PRODUCTS[product] == "seats" else None,
     }
+
+
+def price_list_options(random, product):
+    """The marks are billed afterwards, whatever is asked."""
+    schedule = {"payment_schedule": random.choice(["start", "start", "end"])}
+    if product != CREDITS:
+        return {} if PRODUCTS[product] == "calls" else schedule
+    return schedule | {
+        "overage_prices": price(random, "seats 1") if random.random() < 0.7 else None,
+        "credits_expiration_in_days": random.choice([None, None, 10, 45, 70]),
+    }
+
+
+def discount(random, products):
+    fields = random.choice(
+        [
+            {"discount_percent": random.choice([10, Decimal("33.3"), 50, 100])},
+            {"discount_amount": random.choice([75, 1000, 6000])},
+        ]
+    )
+    if random.random() < 0.4:
+        fields["product_ids"] = random.sample(products, (len(products) + 1) // 2)
+    if random.random() < 0.4:
+        fields["periods"] = random.randint(1, 3)
+    return {"name": random.choice("ABCDEFGH"), **fields}
 
 
 def aggregator_fields(chosen):

@@ -2,6 +2,7 @@
 
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
+from decimal import ROUND_CEILING, Context
 from fractions import Fraction
 
 from tests.support.client import body_of
@@ -9,10 +10,11 @@ from tests.support.money.choices import CREDITS
 from tests.support.money.world import World, as_event
 from tests.support.naive import credits
 from tests.support.naive.credits import Grant
-from tests.support.naive.times import DAY, HOUR, NEVER, instant, text, within
+from tests.support.naive.times import DAY, HOUR, NEVER, instant, text, turn, within
 
 CLOSE = Fraction(1, 10**6)
-"""A weighted allowance is rounded."""
+"""Of a balance."""
+WEIGHTED = Context(prec=12, rounding=ROUND_CEILING)
 
 
 @dataclass
@@ -124,9 +126,8 @@ class CreditSteps(World):
             return 402
         after = deepcopy(self.biller.usage)
         after.send(version, now)
-        grants = self.all_grants()
-        overdraws = credits.overdraws(
-            grants, self.dropped(), self.draws(self.biller.usage), self.draws(after), now
+        overdraws = not within(version.at, self.with_overage()) and credits.overdraws(
+            self.all_grants(), self.without_debt(), self.draws(self.biller.usage), self.draws(after), now
         )
         return 402 if (new or 0) > (old or 0) and overdraws else 201
 
@@ -149,7 +150,7 @@ class CreditSteps(World):
         return self.biller.customers[self.wallet.customer].names
 
     def expected(self, now, at=None):
-        return credits.balance(self.all_grants(), self.dropped(), self.draws(self.biller.usage), now, at)
+        return credits.balance(self.all_grants(), self.without_debt(), self.draws(self.biller.usage), now, at)
 
     def draw_of(self, version):
         if version.name not in self.names() or version.at < self.wallet.starts_at:
@@ -177,10 +178,22 @@ class CreditSteps(World):
                 count = piece.terms.credit_count - (last.terms.credit_count if follows else 0)
                 count *= subscription.weight(replace(piece, end=piece.period[1]))
                 if count and piece.start < gone:
-                    found.append(Grant(None, count, piece.start, min(subscription.due_at(piece), gone)))
+                    count = Fraction(WEIGHTED.divide(count.numerator, count.denominator))
+                    found.append(Grant(None, count, piece.start, min(_expiry(subscription, piece), gone)))
                     self.reached["credits upgraded"] += bool(follows)
                 last = piece
         return found
+
+    def with_overage(self):
+        return [
+            (span.start, min(span.end, each.cancel_at))
+            for each in self.holders()
+            for span in each.spans
+            if span.terms.overage_prices and span.start < each.cancel_at
+        ]
+
+    def without_debt(self):
+        return self.dropped() + self.with_overage()
 
     def dropped(self):
         """From each time that an edit took the product away, until a subscription has it again."""
@@ -198,3 +211,9 @@ class CreditSteps(World):
     def keep_drops(self, customer, now):
         self.choose_wallet(customer)
         self.wallet.drops |= {start for start, _ in self.dropped() if start <= now}
+
+
+def _expiry(subscription, piece):
+    if not (days := piece.terms.credits_expiration_in_days):
+        return subscription.due_at(piece)
+    return min(turn(days, piece.start, subscription.zone, False, ("days", 1)), subscription.cancel_at)

@@ -10,6 +10,7 @@ from tests.support.money import choices, once
 from tests.support.money.books import TOLERANCE
 from tests.support.money.choices import CREDITS, MARKS, MONTH, PRODUCTS, RECORDS
 from tests.support.money.credit_steps import CreditSteps
+from tests.support.money.previews import unnamed
 from tests.support.money.world import as_event
 from tests.support.naive.biller import Customer
 from tests.support.naive.subscription import Span, Subscription, Terms
@@ -52,9 +53,9 @@ WEIGHTS = {
 
 
 class Example(CreditSteps):
-    def run(self):
+    def run(self, weights=WEIGHTS, steps=STEPS):
         self.begin()
-        for step in self.random.choices(list(WEIGHTS), list(WEIGHTS.values()), k=STEPS):
+        for step in self.random.choices(list(weights), list(weights.values()), k=steps):
             getattr(self, step)()
         self.finish()
 
@@ -178,32 +179,40 @@ class Example(CreditSteps):
     def subscribe(self):
         if len(self.live()) == 4:
             return
-        customer = "acme" if self.chance(0.85) else "globex"
+        self.subscribe_customer("acme" if self.chance(0.85) else "globex")
+
+    def subscribe_customer(self, customer, kind=Subscription, adjusts=0.95, **overall):
         zone, calendar = self.biller.customers[customer].zone, self.chance(0.3)
         starts_at = self.beginning if self.chance(0.5) else self.draw_instant()
         cancel_at = starts_at + self.random.randint(1, 120) * DAY if self.chance(0.15) else NEVER
-        names = {self.random.choice(["marks 1", "marks 1", "marks 2"])}
-        names |= {
-            each
-            for each in ("calls 1", "seats 1", self.random.choice(["fee 1", CREDITS]))
-            if self.chance(0.6)
-        }
+        names = self.draw_products()
         listed, products = zip(*(self.draw_terms(each) for each in sorted(names)), strict=True)
         fields = {
             "customer_id": customer,
             "starts_at": self.written(starts_at, zone),
             "cancel_at": None if cancel_at == NEVER else self.written(cancel_at, zone),
             "billing_cycle_alignment": "calendar_period" if calendar else "anniversary",
-            "adjust_closed_periods": self.chance(0.95),
+            "adjust_closed_periods": self.chance(adjusts),
             "products": products,
+            **overall,
         }
         made = self.request("POST", "/v2/subscriptions", fields, 201)
         self.note("it is", made["id"], zone)
         spans = [Span(each, starts_at) for each in listed]
-        subscription = Subscription(made["id"], customer, starts_at, zone, calendar, spans, cancel_at)
+        subscription = kind(made["id"], customer, starts_at, zone, calendar, spans, cancel_at)
         subscription.adjusts = fields["adjust_closed_periods"]
         subscription.created_at = instant(made["created_at"])
         self.biller.subscriptions.append(subscription)
+        return subscription
+
+    def draw_products(self):
+        names = {self.random.choice(["marks 1", "marks 1", "marks 2"])}
+        names |= {
+            each
+            for each in ("calls 1", "seats 1", self.random.choice(["fee 1", CREDITS]))
+            if self.chance(0.6)
+        }
+        return names
 
     def edit(self, subscription=None):
         if not (subscription := subscription or self.pick(running=True)):
@@ -239,9 +248,10 @@ class Example(CreditSteps):
             listed = [each for each in subscription.terms_at(now) if each.product != CREDITS]
             old = next((each for each in subscription.terms_at(now) if each.product == CREDITS), None)
             if not (old and listed and self.chance(0.4)):
-                count, interval = (old.credit_count + 25, old.interval) if old else (10, MONTH)
+                count = old.credit_count + 25 if old else 10
                 rates = {None: [{"type": "fee", "amount": 3330}]}
-                listed.append(Terms(CREDITS, None, interval, rates, credit_count=count))
+                terms = old or Terms(CREDITS, None, MONTH, rates)
+                listed.append(replace(terms, rates=rates, edition=None, credit_count=count))
             fields = {"products": list(map(self.product_fields, listed)), "apply_at": "now"}
             at = max(now, subscription.starts_at)
             if old and self.chance(0.3):  # from the period's start, so that a removal does not wait
@@ -340,8 +350,8 @@ class Example(CreditSteps):
         fields = {"price_configurations": self.draw_catalogue(name)}
         self.request("PUT", f"/v1/products/{self.ids[name]}", fields)
 
-    def change_aggregator(self):
-        name = self.random.choice(["calls", "seats"])
+    def change_aggregator(self, names=("calls", "seats")):
+        name = self.random.choice(names)
         licensed = self.biller.definitions[name].licensed
         self.biller.definitions[name] = choices.definition(self.random, licensed)
         fields = choices.aggregator_fields(self.biller.definitions[name])
@@ -396,18 +406,16 @@ class Example(CreditSteps):
             shown = previews and self.api.get(f"{path}/upcoming-statements", **fields)
             reply = self.request("POST", f"{path}/close", fields)
         if shown and not self.in_stream:
-            assert list(map(_unnamed, shown["statements"])) == list(map(_unnamed, reply["statements"])), (
-                "preview"
-            )
+            assert unnamed(shown["statements"]) == unnamed(reply["statements"]), "preview"
             self.reached["preview"] += len(shown["statements"])
         self.books.waiving = waive
         for statement in reply["statements"]:
             self.books.enter(subscription, statement)
-        self.books.waiving = False
         assert not reply["has_more"]
         assert not self.biller.unclosed(subscription, min(now, until or now)), "a period was left open"
         self.books.check_adds_up(subscription, now)
         self.books.note_recount(subscription, now)
+        self.books.waiving = False
 
     def close_in_a_race(self):
         """Something else happens between two of the schedule's storage calls."""
@@ -463,7 +471,10 @@ class Example(CreditSteps):
                 self.stack.run_schedules()
         with self.at_one_instant() as now:
             self.stack.run_schedules()
-        for subscription, statement in self.enter_new_statements():
+        self.check_timing(self.enter_new_statements(), now)
+
+    def check_timing(self, made, now):
+        for subscription, statement in made:
             if statement["lines"]:
                 assert max(instant(statement["period_end"]), subscription.created_at) + CLOSE_AFTER <= now
                 self.reached["closed by the schedule"] += 1
@@ -564,9 +575,13 @@ class Example(CreditSteps):
             held = sorted(each.product for each in subscription.terms_at(now))
             assert sorted(self.books.products[each["id"]] for each in shown["products"]) == held
             ahead = filter(None, [shown["pending_change"], *shown["later_changes"]])
-            assert [instant(each["apply_at"]) for each in ahead] == subscription.pending(now), (
+            assert [instant(each["apply_at"]) for each in ahead] == self.ahead(subscription, now), (
                 "pending change"
             )
+        return shown
+
+    def ahead(self, subscription, now):
+        return subscription.pending(now)
 
     # The end
 
@@ -613,17 +628,6 @@ class Example(CreditSteps):
                 once.check_swaps_bill_once(self.books.of(each), product_ids)
         once.check_billed_once(statements, frozen, product_ids, records, covered, self.moved)
         self.reached["record must be billed"] += len(covered)
-
-
-def _unnamed(statement):
-    lines = [{**each, "statement_id": None} for each in statement["lines"]]
-    return {
-        **statement,
-        "id": None,
-        "closed_at": None,
-        "lines": lines,
-        "period_end": bool(lines) and statement["period_end"],
-    }
 
 
 def _never_ends(number):

@@ -16,7 +16,10 @@ from tests.support.naive.subscription import Terms
 from tests.support.naive.times import DAY, HOUR, NEVER, SECOND, instant, text, wall_clock
 from tests.support.naive.usage import Version
 
-_OPTIONS = ("min_committed_count", "min_amount", "max_amount", "calculation_method", "credit_count")
+_OPTIONS = (
+    *("min_committed_count", "min_amount", "max_amount", "calculation_method", "credit_count"),
+    *("payment_schedule", "overage_prices", "credits_expiration_in_days"),
+)
 
 
 class StoppableClock(FakeClock):
@@ -103,12 +106,15 @@ class World:
         self.editions[product] += 1
         return choices.configurations(self.catalogue[product])
 
+    def draw_options(self, product):
+        return choices.options(self.random, product)
+
     def draw_terms(self, product, old=None, interval=None):
         """New terms for the biller, and what asks the API for them."""
         interval = interval or self.random.choice([MONTH, *self.intervals])
         terms = Terms(product, PRODUCTS[product], interval, self.catalogue[product][interval])
         terms = replace(terms, edition=self.editions[product])
-        terms, refresh = replace(terms, **choices.options(self.random, product)), False
+        terms, refresh = replace(terms, **self.draw_options(product)), False
         if self.chance(0.3):
             terms = replace(terms, rates={None: choices.price(self.random, product)}, edition=None)
         elif old and old.edition and old.interval == interval:

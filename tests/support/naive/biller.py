@@ -4,7 +4,7 @@ from copy import copy
 from dataclasses import dataclass, field
 
 from tests.support.naive.rating import Rating
-from tests.support.naive.times import DAY, HOUR, cut, joined, within
+from tests.support.naive.times import DAY, HOUR, NEVER, cut, joined, within
 from tests.support.naive.usage import Usage
 
 ADJUSTED_FOR = 400 * DAY
@@ -94,11 +94,14 @@ class Biller:
         """What a recount of each statement has more than was billed."""
         found = {}
         for closed in self.adjustable(subscription, now):
-            recount = self.lines(subscription, closed.pieces, closed.definitions, now)
+            recount = self.recount(subscription, closed, now)
             for line in {*recount, *closed.billed}:
                 new, old = recount.get(line, (0, 0)), closed.billed.get(line, (0, 0))
                 found[closed.id, line] = (new[0] - old[0], new[1] - old[1])
         return found
+
+    def recount(self, subscription, closed, now):
+        return self.lines(subscription, closed.pieces, closed.definitions, now)
 
     def time_changes_hands(self, subscription, now):
         """Whether a subscription that has ended would now bill other time than its statements have."""
@@ -148,17 +151,22 @@ class Biller:
         parts = cut(piece.start, subscription.end_of(piece), [edge for each in taken + own for edge in each])
         return sum(end - start for start, end in parts if within(start, taken) and not within(start, own))
 
-    def lines(self, subscription, pieces, definitions, now):
+    def rating(self, subscription, pool, definitions, now, as_of):
+        return Rating(self, subscription, pool, definitions.get(pool[0].terms.aggregator), now, as_of)
+
+    def lines(self, subscription, pieces, definitions, now, beside=(), as_of=NEVER):
+        """The pieces `beside` may share a period with these, but are on another statement."""
         found = {}
-        for pool in _pools([each for each in pieces if each.start < subscription.cancel_at]):
-            rating = Rating(self, subscription, pool, definitions.get(pool[0].terms.aggregator), now)
+        for pool in _pools([each for each in (*pieces, *beside) if each.start < subscription.cancel_at]):
+            rating = self.rating(subscription, pool, definitions, now, as_of)
+            own = [each for each in pool if each in pieces]
             lines = {
                 (piece.terms.product, piece.start, group): figures
-                for piece in pool
+                for piece in own
                 for group, figures in rating.lines(piece).items()
             }
             if (total := sum(amount for _, amount in lines.values())) < 0:
-                lines[pool[-1].terms.product, pool[-1].start, "not_below_zero"] = (0, -total)
+                lines[own[-1].terms.product, own[-1].start, "not_below_zero"] = (0, -total)
             found |= lines
         return found
 

@@ -4,12 +4,13 @@ from collections import Counter
 from fractions import Fraction
 
 from tests.support.naive import prices
-from tests.support.naive.times import cut, within
+from tests.support.naive.times import NEVER, cut, within
 
 
 class Rating:
-    def __init__(self, biller, subscription, pool, definition, now):
-        self.usage, self.definition, self.now = biller.usage, definition, now
+    def __init__(self, biller, subscription, pool, definition, now, as_of=NEVER):
+        """Seats are taken to stay as they were at `as_of`."""
+        self.usage, self.definition, self.now, self.as_of = biller.usage, definition, now, as_of
         self.names = biller.customers[subscription.customer].names
         self.seats = bool(definition and definition.licensed)
         self.times = {each.start: biller.own_time(subscription, each) for each in pool}
@@ -82,7 +83,8 @@ class Rating:
         definition, method = self.definition, terms.calculation_method
 
         def level(at):
-            return prices.by_group(terms.rates, definition, self.usage.holding(definition, self.names, at))
+            holding = self.usage.holding(definition, self.names, min(at, self.as_of))
+            return prices.by_group(terms.rates, definition, holding)
 
         parts = [part for stretch in time for part in cut(*stretch, self.usage.changes(definition))]
         if method == "pro_rata":

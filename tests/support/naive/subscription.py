@@ -4,7 +4,9 @@ from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from itertools import count
 
-from tests.support.naive.times import NEVER, turn
+from tests.support.naive.times import NEVER, days_in, turn
+
+OVERAGE = "overage"
 
 
 @dataclass(frozen=True)
@@ -21,10 +23,22 @@ class Terms:
     max_amount: int | None = None
     calculation_method: str | None = None
     credit_count: int | None = None
+    payment_schedule: str = "end"
+    overage_prices: list | None = None
+    credits_expiration_in_days: int | None = None
+
+    def in_advance(self):
+        return self.payment_schedule == "start" and self.aggregator in (None, "seats")
+
+    def overage(self):
+        """It is priced as a product of its own."""
+        return Terms(f"{self.product} {OVERAGE}", OVERAGE, self.interval, {None: self.overage_prices})
 
     def is_upgrade_of(self, old):
         fee, old_fee = (each.rates[None][0]["amount"] for each in (self, old))
-        return self.interval == old.interval and self.credit_count >= old.credit_count and fee >= old_fee
+        days, old_days = (each.credits_expiration_in_days or days_in(each.interval) for each in (self, old))
+        has_no_less = self.credit_count >= old.credit_count and fee >= old_fee and days >= old_days
+        return self.interval == old.interval and has_no_less
 
     def is_only_fees(self):
         return all(tiers[0]["type"] == "fee" for tiers in self.rates.values())
@@ -97,6 +111,8 @@ class Subscription:
                 start, end = max(span.start, period[0]), min(span.end, period[1])
                 if start < min(end, self.cancel_at):
                     found.append(Piece(span.terms, start, end, period))
+                    if span.terms.overage_prices:
+                        found.append(Piece(span.terms.overage(), start, end, period))
         return found
 
     def end_of(self, piece):
@@ -124,6 +140,14 @@ class Subscription:
             replace(self, spans=_changed(self.spans, ahead[0], self.terms_at(ahead[0] - 1)))
             if ahead
             else self
+        )
+
+    def as_it_stood(self, instant):
+        """As if nothing had happened after the instant, not even its end."""
+        return replace(
+            self,
+            spans=_changed(self.spans, instant + 1, self.terms_at(instant)),
+            cancel_at=self.cancel_at if self.cancel_at <= instant else NEVER,
         )
 
     def next_period(self, listed, now):

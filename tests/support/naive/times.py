@@ -63,6 +63,12 @@ def turn(number, starts_at, zone, calendar, interval):
     return instant(found.isoformat(), zone)
 
 
+def days_in(interval):
+    """On average."""
+    period, count = interval
+    return count * (_DAYS.get(period) or _MONTHS[period] * 365.25 / 12)
+
+
 def _calendar_start(local, interval):
     period, count = interval
     midnight = local.replace(hour=0, minute=0, second=0, microsecond=0, fold=0)

@@ -1,0 +1,81 @@
+"""Discounts and shortfalls, worked out afresh from all that a subscription has asked for its products."""
+
+from collections import Counter
+from fractions import Fraction
+from typing import NamedTuple
+
+from tests.support.naive.overall_terms import MINIMUM
+from tests.support.naive.prices import rounded
+
+
+class Sold(NamedTuple):
+    start: int
+    product: str
+    counts_at: int
+
+
+def sold(subscription, product, start, end, in_advance):
+    """A cancellation ends a line even if that had been closed."""
+    end = min(end, subscription.cancel_at) if start < subscription.cancel_at else end
+    return Sold(start, product, start if in_advance else end - 1)
+
+
+def overall_lines(subscription, statements, until):
+    """Given each statement's amounts, oldest first.
+
+    A discount is known by its statement, period and name. A shortfall is known by its type and start.
+    """
+    lines, totals, used = Counter(), Counter(), Counter()
+    if not subscription.intervals:
+        return lines
+    for name, amounts in statements.items():
+        periods = {}
+        for each, amount in amounts.items():
+            periods.setdefault(subscription.billing_period(each.counts_at), {})[each] = Fraction(amount)
+        for period, left in periods.items():
+            for discount in _in_order(subscription, left):
+                taken = _take(subscription, discount, left, used[period, discount])
+                used[period, discount] += taken
+                lines[name, period[0], discount.fields["name"]] -= taken
+            totals[period] += sum(left.values())
+    for floor in subscription.floors(until):
+        if floor.type == MINIMUM:
+            period = subscription.billing_period(floor.start)
+            totals[period] += (short := max(rounded(floor.amount) - totals[period], 0))
+        else:
+            spent = sum(
+                total
+                for (start, end), total in totals.items()
+                if start < floor.end and floor.start < min(end, subscription.cancel_at) <= floor.term_end
+            )
+            short = max(rounded(floor.amount) - spent, 0)
+        lines[floor.type, floor.start] += short
+    return lines
+
+
+def _in_order(subscription, lines):
+    return dict.fromkeys(one for each in sorted(lines) for one in _listed(subscription, each))
+
+
+def _listed(subscription, line):
+    return subscription.overall["discounts"].at(line.start)
+
+
+def _take(subscription, discount, left, used):
+    """Takes it off the lines that it is for, in proportion, and returns how much."""
+    fields = discount.fields
+    own = [
+        each
+        for each in left
+        if discount in _listed(subscription, each) and each.start < discount.ends_at
+        if each.product in fields.get("product_ids", [each.product])
+    ]
+    base, positive = sum(left[each] for each in own), sum(left[each] for each in own if left[each] > 0)
+    if "discount_amount" in fields:
+        asked = fields["discount_amount"] - used
+    else:
+        asked = base * Fraction(fields["discount_percent"]) / 100
+    taken = max(rounded(min(asked, base, sum(left.values()))), 0)
+    for each in own:
+        left[each] -= taken * left[each] / positive if left[each] > 0 else 0
+    return taken
