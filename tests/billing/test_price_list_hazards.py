@@ -106,3 +106,17 @@ def test_a_fee_that_joined_a_prepaid_period_at_no_cost_can_be_billed_afterwards(
     assert billed(stack, subscription, "01-12") == [1000]
     api.amend(subscription, base, {**add_on, "payment_schedule": "end"}, discounts=[])
     assert billed(stack, subscription, "02-01") == [2100 + 1000]
+
+
+def test_a_discount_leaves_room_for_a_negative_piece_in_a_later_billing_period(stack, api):
+    bulk = tiers((10, 100), (None, 10), type="bulk")
+    usage = {"id": api.product(api.aggregator(), bulk), "prices": bulk, "payment_interval": QUARTER}
+    free = flat(api, 0)
+    subscription = subscribe(api, free, usage, discounts=[{"discount_percent": 100}])
+    api.amend(subscription, free, {**usage, "max_amount": 10**6}, apply_at="2025-01-20")
+    api.send(event("a", "2025-01-10T00:00Z", v=10))
+    assert billed(stack, subscription, "04-01") == [0]
+    api.send(event("b", "2025-03-10T00:00Z", v=1))
+    assert billed(stack, subscription, "04-02") == [0]
+    api.erase("b")
+    assert billed(stack, subscription, "04-03") == [0]

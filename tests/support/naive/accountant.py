@@ -52,13 +52,13 @@ def check_line(line, lines):
 
 
 def _check_discount(line, lines):
-    """Without the other lines, what is left of them is not known, and it may be the least of the three."""
+    """Without the other lines, what is left of them is not known, and it may be the least."""
     base, taken = Fraction(line["base_amount"]), -line["amount_excluding_tax"]
     limits = [base, Fraction(line["discount_amount"] or base * Fraction(line["discount_percent"]) / 100)]
     if lines:
         start, end = instant(line["period_start"]), instant(line["period_end"])
         above = [each for each in lines[: lines.index(line)] if start <= _counted_at(each) < end]
-        limits.append(_sum(above))
+        limits += [_sum(above), _sum(lines[: lines.index(line)])]
         assert base < sum(max(each["amount_excluding_tax"], 0) for each in above) + CLOSE, "accountant: base"
         assert taken >= rounded(min(limits) - CLOSE), f"accountant: too small a discount in {line}"
     assert 0 < taken <= rounded(min(limits) + CLOSE), f"accountant: too large a discount in {line}"

@@ -29,12 +29,13 @@ def overall_lines(subscription, statements, until):
     if not subscription.intervals:
         return lines
     for name, amounts in statements.items():
-        periods = {}
+        periods, room = {}, sum(amounts.values())
         for each, amount in amounts.items():
             periods.setdefault(subscription.billing_period(each.counts_at), {})[each] = Fraction(amount)
-        for period, left in periods.items():
+        for period, left in sorted(periods.items()):
             for discount in _in_order(subscription, left):
-                taken = _take(subscription, discount, left, used[period, discount])
+                taken = _take(subscription, discount, left, used[period, discount], room)
+                room -= taken
                 used[period, discount] += taken
                 lines[name, period[0], discount.fields["name"]] -= taken
             totals[period] += sum(left.values())
@@ -61,7 +62,7 @@ def _listed(subscription, line):
     return subscription.overall["discounts"].at(line.start)
 
 
-def _take(subscription, discount, left, used):
+def _take(subscription, discount, left, used, room):
     """Takes it off the lines that it is for, in proportion, and returns how much."""
     fields = discount.fields
     own = [
@@ -75,7 +76,7 @@ def _take(subscription, discount, left, used):
         asked = fields["discount_amount"] - used
     else:
         asked = base * Fraction(fields["discount_percent"]) / 100
-    taken = max(rounded(min(asked, base, sum(left.values()))), 0)
+    taken = max(rounded(min(asked, base, sum(left.values()), room)), 0)
     for each in own:
         left[each] -= taken * left[each] / positive if left[each] > 0 else 0
     return taken

@@ -56,6 +56,8 @@ class Sheet:
     """Those whose shortfall it bills."""
     lines: list[ChargeLine] = field(default_factory=list)
     """What the steps add."""
+    discounted: int = 0
+    """What discounts have taken off it, to begin with in the billing periods that are not reckoned."""
 
 
 class _Sold(NamedTuple):
@@ -89,7 +91,11 @@ def take_overall_steps(phases: Phases, sheets: Sequence[Sheet], since: int) -> N
 
 
 def _take_off_discounts(reckoning: _Reckoning) -> None:
-    """A period can be on two statements. The second gets what the first has left of a fixed discount."""
+    """A period can be on two statements. The second gets what the first has left of a fixed discount.
+
+    A statement can be negative in one of its periods. That limits the discounts of the others.
+    """
+    gross = {sheet: sum(each.amount_excluding_tax for each in sheet.charges) for sheet in reckoning.sheets}
     for period, sheets in sorted(reckoning.amounts.items(), key=lambda each: each[0]):
         used = Counter[str]()
         for sheet, amounts in sheets.items():
@@ -98,11 +104,13 @@ def _take_off_discounts(reckoning: _Reckoning) -> None:
                 discount, base = granted.discount, sum((left[each] for each in own), NOTHING)
                 fixed = discount.discount_amount and int(discount.discount_amount) - used[granted.id]
                 asked = base * Fraction(discount.discount_percent or 0) / 100 + Fraction(fixed or 0)
-                if (taken := rounded(min(asked, base, sum(left.values(), NOTHING)))) <= 0:
+                room = min(sum(left.values(), NOTHING), Fraction(gross[sheet] - sheet.discounted))
+                if (taken := rounded(min(asked, base, room))) <= 0:
                     continue
                 share = taken / sum((max(left[each], NOTHING) for each in own), NOTHING)
                 left |= {each: left[each] * (1 - share) for each in own if left[each] > 0}
                 used[granted.id] += taken
+                sheet.discounted += taken
                 reckoning.totals[period] -= taken
                 span = period.within(reckoning.phases.cycle.life)
                 sheet.lines.append(

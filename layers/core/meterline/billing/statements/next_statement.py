@@ -112,7 +112,8 @@ def plan_next(
     check_not_deleting(store, workspace, contract, subscription, since=began)
 
     # 4. Add the discounts and shortfalls that follow, and the one-offs.
-    overall = overall_of(store, workspace, subscription, due.at if due else None, lines.get(new, []), made)
+    due_at = due.at if due else None
+    overall = overall_of(store, workspace, subscription, due_at, lines.get(new, []), made, recounted)
     own = [*lines.get(new, []), *(each.model_copy(update={"statement_id": new}) for each in overall.lines)]
     adjusted = {
         id: [*made.get(id, ()), *overall.differences.get(id, ())]

@@ -13,7 +13,7 @@ from meterline.base.values.instants import parse
 from meterline.billing.rating.lines import ChargeLine
 from meterline.billing.rating.overall_steps import Sheet, instant_of, take_overall_steps
 from meterline.billing.statements import repository
-from meterline.billing.statements.adjustments import ClosedPeriod, Row
+from meterline.billing.statements.adjustments import ClosedPeriod, Row, amount_of
 from meterline.billing.statements.schema import Adjustment
 from meterline.billing.subscriptions.stored import Subscription
 
@@ -33,18 +33,22 @@ def overall_of(
     due_at: int | None,
     lines: Sequence[ChargeLine],
     differences: Differences,
+    recounted: Sequence[ClosedPeriod],
 ) -> Overall:
-    """For the next statement, which has these lines and differences for products."""
+    """For the next statement, which has these lines, and these differences to the recounted products."""
     if not subscription.phases:
         return Overall([], {})
     phases, as_of = subscription.overall, subscription.as_of
     rows: list[Row] = [*lines, *(one for each in differences.values() for one in each)]
+    # All the discounts of a statement are limited by its sum.
+    adjusted = (each for each in recounted if each.statement.id in differences)
+    rows += (one for each in adjusted for one in each.rows if _is_paid_product(one))
     # An edit reaches back to the last closed period's end, and a cancellation as far as it likes.
     end = subscription.end
     moved = min([subscription.closed_until, end - 1, *(instant_of(each, end) for each in rows)])
     since = phases.reckoned_from(moved, as_of)
     closed, reached = _closed_since(store, workspace, subscription, since, differences)
-    sheets = [Sheet([each for each in period.rows if _is_paid_product(each)]) for period in closed]
+    sheets = [_sheet_of(period, since) for period in closed]
     sheets.append(new := Sheet(lines))
     ends = [*(parse(each.statement.period_end) for each in closed), as_of if due_at is None else due_at]
     for floor in phases.floors_within(since, as_of):
@@ -58,6 +62,11 @@ def overall_of(
         for period, sheet in zip(closed, sheets, strict=False)
     }
     return Overall(new.lines, {name: each for name, each in found.items() if each})
+
+
+def _sheet_of(period: ClosedPeriod, since: int) -> Sheet:
+    earlier = (each for each in period.rows if each.type == "discount" and parse(each.period_start) < since)
+    return Sheet([each for each in period.rows if _is_paid_product(each)], discounted=-amount_of(earlier))
 
 
 def _of(statement_id: str, lines: Sequence[ChargeLine]) -> list[ChargeLine]:
