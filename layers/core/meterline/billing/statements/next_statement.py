@@ -112,7 +112,8 @@ def plan_next(
     check_not_deleting(store, workspace, contract, subscription, since=began)
 
     # 4. Add the discounts and shortfalls that follow, and the one-offs.
-    overall = overall_of(store, workspace, subscription, due.at if due else None, lines.get(new, []), made)
+    due_at = due.at if due else None
+    overall = overall_of(store, workspace, subscription, due_at, lines.get(new, []), made, recounted)
     own = [*lines.get(new, []), *(each.model_copy(update={"statement_id": new}) for each in overall.lines)]
     adjusted = {
         id: [*made.get(id, ()), *overall.differences.get(id, ())]
@@ -128,7 +129,11 @@ def plan_next(
 
     # 5. Note what has been looked at, and which time is now billed.
     writes = memory.writes(lines.keys() - left, starts_again=bool(waiting))
-    recounted_claims = (one for each in reversed(recounted) for one in each.claims(subscription))
+    recounted_claims = (
+        one
+        for each in reversed(recounted)
+        for one in each.claims(subscription, made.get(each.statement.id, ()) if is_worth_making else ())
+    )
     settled = contract.claims.with_billed(subscription.id, recounted_claims)
     claims = settled.with_billed(subscription.id, claims_of(billables))
     safeguard.check_time(subscription.id, billables, recounted, contract.claims, settled, claims)
