@@ -78,8 +78,9 @@ def delete_subscription(request: Request) -> None:
 
     def plan() -> Planned[Subscription]:
         writes, deleted = subscriptions.deleting(store, workspace, request.path())
+        writes = [*writes, *passing_to_names(store, workspace, deleted)]
         keep_allowances(store, workspace, deleted)
-        return Planned([*writes, *passing_to_names(store, workspace, deleted)], deleted)
+        return Planned(writes, deleted)
 
     deleted = commit(store, plan)
     with suppress(Unavailable):  # what is left is freed when room is needed

@@ -88,6 +88,9 @@ class Books:
         self.reached["one-off"] += len(found)
         return sum(amount for _, amount in found)
 
+    def is_waived(self, closed, in_advance):
+        return self.waiving
+
     def _enter_adjustments(self, subscription, statement, now, exact):
         """Returns for each closed period how it differs, what of that is paid, and the tax."""
         rows = {each.id: [] for each in subscription.closed}
@@ -109,12 +112,13 @@ class Books:
                 closed.billed[line] = (old[0] + quantity, old[1] + amount)
                 self._note_adjustment(subscription, closed, line, amount)
             net = _amount(closed) - billed
-            assert all(each["waived"] == self.waiving for each in rows[closed.id]), "adjustments: waived"
-            if self.waiving:
-                closed.forgiven += max(net, 0)
-            else:  # a credit first uses up the charges that were waived
-                used = min(closed.forgiven, max(-net, 0))
-                closed.paid, closed.forgiven = paid + net + used, closed.forgiven - used
+            own = rows[closed.id]
+            is_right = [each["waived"] == self.is_waived(closed, each["in_advance"]) for each in own]
+            assert all(is_right), "adjustments: waived"
+            waived = sum(each["amount_excluding_tax"] for each in own if each["waived"])
+            used = min(closed.forgiven, max(waived - net, 0))  # a credit first uses up what was waived
+            closed.paid = paid + net - waived + used
+            closed.forgiven += max(waived, 0) - used
             self.reached["waived"] += self.waiving and bool(net)
             changes.append((net, closed.paid - paid, _tax(closed) - tax))
         return changes

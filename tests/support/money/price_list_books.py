@@ -23,6 +23,9 @@ class PriceListBooks(Books):
         is_overage = product == CREDITS and line["type"] in (OVERAGE, "not_below_zero")
         return f"{product} {OVERAGE}" if is_overage else product, start, group
 
+    def is_waived(self, closed, in_advance):
+        return self.waiving and not (in_advance and closed.is_open)
+
     def check_charges(self, subscription, charges, at, now):
         biller, expected = self.biller.as_at(max(at, now)), {}
         subscription = next(each for each in biller.subscriptions if each.id == subscription.id)
@@ -68,8 +71,10 @@ class PriceListBooks(Books):
             pieces = closed[name].pieces + self._joined(subscription, closed[name])
             piece = next(each for each in pieces if (each.terms.product, each.start) == line[:2])
             product = piece.terms.product.removesuffix(f" {OVERAGE}")
-            its_line = sold(subscription, product, piece.start, piece.end, piece.terms.in_advance())
-            asked[name][its_line] += 0 if self.waiving else amount
+            its_line = sold(
+                subscription, product, piece.start, closed[name].period_end, piece.terms.in_advance()
+            )
+            asked[name][its_line] += 0 if self.is_waived(closed[name], piece.terms.in_advance()) else amount
             net += amount
         net += overall_lines(subscription, asked, subscription.as_of).total()
         assert net == self._overall(subscription).total(), (
@@ -125,10 +130,11 @@ class PriceListBooks(Books):
 
     def _asked(self, subscription):
         """For products, by statement. Each of these amounts has been compared with the biller's."""
-        asked = {each["id"]: Counter() for each in self.of(subscription)}
+        billed_at = {each["id"]: instant(each["period_end"]) for each in self.of(subscription)}
+        asked = {name: Counter() for name in billed_at}
         for name, row in self._paid_rows(subscription):
             if product := self.products.get(row["product_id"]):
-                span = instant(row["period_start"]), instant(row["period_end"])
+                span = instant(row["period_start"]), billed_at[name]
                 asked[name][sold(subscription, product, *span, row["in_advance"])] += row[
                     "amount_excluding_tax"
                 ]

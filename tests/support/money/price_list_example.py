@@ -3,6 +3,7 @@
 Each customer has one subscription. The steps are those of any example, and edits of the overall terms.
 """
 
+from contextlib import suppress
 from copy import copy
 from functools import cache
 
@@ -34,6 +35,10 @@ OWN_WEIGHTS = {
     "read_charges": 3,
     "top_up": 2,
 }
+
+
+class Refused(Exception):
+    """An edit has to name the amounts whose billing period it shortens."""
 
 
 class PriceListExample(Example):
@@ -103,6 +108,23 @@ class PriceListExample(Example):
             made.change_overall(given, made.starts_at, self.clock.time, "now")
             if all(each.aggregator != "marks" for each in made.terms_at(made.starts_at)):
                 self.with_gaps.add(made.id)
+
+    def request(self, method, path, body, status=200):
+        try:
+            return super().request(method, path, body, status)
+        except AssertionError as error:
+            name, _, cause = str(error).removeprefix('{"message":"').partition(": ")
+            if cause.startswith("is for each billing period") and name not in body:
+                raise Refused from None
+            raise
+
+    def edit(self, subscription=None):
+        with suppress(Refused):
+            super().edit(subscription)
+
+    def edit_credits(self):
+        with suppress(Refused):
+            super().edit_credits()
 
     def edit_at(self, subscription, fields, at, listed):
         """Some edits change overall terms too."""

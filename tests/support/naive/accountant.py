@@ -13,7 +13,7 @@ def check_statement(statement):
     """Charges will do too, given their `tax_rate`."""
     lines, adjustments = statement["lines"], statement.get("adjustments", [])
     for line in lines:
-        check_line(line, lines)
+        check_line(line, lines, statement.get("period_end"))
     for each in adjustments:
         check_adjustment(each)
     billed, own = [each for each in adjustments if not each["waived"]], _sum(lines)
@@ -36,14 +36,14 @@ def check_adjustment(adjustment):
         )
 
 
-def check_line(line, lines):
+def check_line(line, lines, billed_at=None):
     """A line for a bound or a discount is checked against the other `lines`, where those are given."""
     exact = Fraction(line["amount_exact"])
     assert line["amount_excluding_tax"] in {rounded(exact + each) for each in (-CLOSE, CLOSE)}, (
         "accountant: rounding"
     )
     if line["type"] == "discount":
-        _check_discount(line, lines)
+        _check_discount(line, lines if billed_at else None, billed_at)
     elif line["type"] in ("minimum_invoice_fee", "commitment"):
         least = rounded(sum(Fraction(each["value"]) * Fraction(each["weight"]) for each in line["bounds"]))
         assert 0 < exact == least - line["base_amount"], f"accountant: shortfall in {line}"
@@ -51,21 +51,23 @@ def check_line(line, lines):
         _check_product(line, lines, exact)
 
 
-def _check_discount(line, lines):
+def _check_discount(line, lines, billed_at):
     """Without the other lines, what is left of them is not known, and it may be the least."""
     base, taken = Fraction(line["base_amount"]), -line["amount_excluding_tax"]
     limits = [base, Fraction(line["discount_amount"] or base * Fraction(line["discount_percent"]) / 100)]
     if lines:
         start, end = instant(line["period_start"]), instant(line["period_end"])
-        above = [each for each in lines[: lines.index(line)] if start <= _counted_at(each) < end]
+        above = [each for each in lines[: lines.index(line)] if start <= _counted_at(each, billed_at) < end]
         limits += [_sum(above), _sum(lines[: lines.index(line)])]
         assert base < sum(max(each["amount_excluding_tax"], 0) for each in above) + CLOSE, "accountant: base"
         assert taken >= rounded(min(limits) - CLOSE), f"accountant: too small a discount in {line}"
     assert 0 < taken <= rounded(min(limits) + CLOSE), f"accountant: too large a discount in {line}"
 
 
-def _counted_at(line):
-    return instant(line["period_start"]) if line["in_advance"] else instant(line["period_end"]) - 1
+def _counted_at(line, billed_at):
+    if not line["product_id"]:
+        return instant(line["period_start"])
+    return instant(billed_at) - (not line["in_advance"])
 
 
 def _check_product(line, lines, exact):

@@ -14,10 +14,10 @@ class Sold(NamedTuple):
     counts_at: int
 
 
-def sold(subscription, product, start, end, in_advance):
-    """A cancellation ends a line even if that had been closed."""
-    end = min(end, subscription.cancel_at) if start < subscription.cancel_at else end
-    return Sold(start, product, start if in_advance else end - 1)
+def sold(subscription, product, start, billed_at, in_advance):
+    """It counts beside its statement's instant. A cancellation ends a line even if that had been closed."""
+    end = min(billed_at, subscription.cancel_at) if start < subscription.cancel_at else billed_at
+    return Sold(start, product, billed_at if in_advance else end - 1)
 
 
 def overall_lines(subscription, statements, until):
@@ -34,7 +34,7 @@ def overall_lines(subscription, statements, until):
             periods.setdefault(subscription.billing_period(each.counts_at), {})[each] = Fraction(amount)
         for period, left in sorted(periods.items()):
             for discount in _in_order(subscription, left):
-                taken = _take(subscription, discount, left, used[period, discount], room)
+                taken = _take(subscription, discount, period, left, used[period, discount], room)
                 room -= taken
                 used[period, discount] += taken
                 lines[name, period[0], discount.fields["name"]] -= taken
@@ -62,13 +62,18 @@ def _listed(subscription, line):
     return subscription.overall["discounts"].at(line.start)
 
 
-def _take(subscription, discount, left, used, room):
+def _take(subscription, discount, period, left, used, room):
     """Takes it off the lines that it is for, in proportion, and returns how much."""
     fields = discount.fields
+
+    def holds(at):
+        return discount in subscription.overall["discounts"].at(at) and at < discount.ends_at
+
     own = [
         each
         for each in left
-        if discount in _listed(subscription, each) and each.start < discount.ends_at
+        if holds(each.start)
+        if "discount_percent" in fields or holds(sorted([period[0], each.start, period[1] - 1])[1])
         if each.product in fields.get("product_ids", [each.product])
     ]
     base, positive = sum(left[each] for each in own), sum(left[each] for each in own if left[each] > 0)

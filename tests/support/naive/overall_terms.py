@@ -62,6 +62,27 @@ class PriceListSubscription(Subscription):
     as_of: int = -NEVER
     """Its statements have billed things as they stood then."""
 
+    known_until: int = NEVER
+    """Later changes of the discounts cut nothing."""
+
+    def pieces(self, until):
+        """A change of the discounts cuts those that go by the billing period."""
+        edges = self.overall["discounts"].edges()
+        edges = [each for each in edges if each <= self.known_until and each < self.cancel_at]
+        return [
+            replace(piece, start=start, end=end)
+            for piece in super().pieces(until)
+            for start, end in cut(
+                piece.start, piece.end, [at for at in edges if self.intervals.at(at) == piece.terms.interval]
+            )
+        ]
+
+    def as_at(self, instant):
+        return replace(super().as_at(instant), known_until=instant)
+
+    def as_it_stood(self, instant):
+        return replace(super().as_it_stood(instant), known_until=min(instant, self.known_until))
+
     def closed_until(self):
         """A period that is billed in advance can still be changed."""
         ended = (each.period_end for each in self.closed if each.ended or not each.prepaid)

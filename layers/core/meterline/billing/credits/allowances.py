@@ -60,8 +60,8 @@ class Allowances(Model):
 
     @cached_property
     def ends_at(self) -> int:
-        """None of them lasts longer."""
-        return min(self.cycle.life.end, self.deleted_at, self.replaced_at)
+        """None of them lasts longer. What has rolled over outlasts a move to another product."""
+        return min(self.cycle.life.end, self.deleted_at, LATEST if self.lasts_days else self.replaced_at)
 
     def begun_by(self, instant: int) -> int:
         """How many."""
@@ -83,12 +83,15 @@ class Allowances(Model):
     def grants(self, first: int, last: int) -> Iterator[Grant]:
         """From the `first`, which counts from 0, up to but not with the `last`."""
         numbers, (since, until) = self.numbers[first:last], self.span
-        owner, ends_at = self.subscription_id, self.ends_at
+        owner = self.subscription_id
         for start, end in pairwise(map(self._grid.boundary, range(numbers.start, numbers.stop + 1))):
             if start == end:  # a day that its zone has skipped
                 continue
             count = self.credit_count if since <= start and end <= until else self._share(Span(start, end))
-            start = max(start, since)
+            start, ends_at = (
+                max(start, since),
+                min(self.ends_at, self.replaced_at if self.replaced_at < end else LATEST),
+            )
             name = "cdt_" + fingerprint(owner, self.product_id, str(start), length=23)
             yield Grant(name, count, start, min(self._expiry(start, end), ends_at), subscription_id=owner)
 

@@ -38,7 +38,10 @@ def moving(
     offer = OnSale.load(store, workspace, migration.plan_id)
     if offer.plan.version != migration.plan_version:
         raise Conflict("The plan has changed since this migration began; start another")
-    instant = max(_instant(store, workspace, old, offer, migration.apply_at, now), on_plan[0].since)
+    # One that has yet to join the plan has no period of it in progress.
+    joined = on_plan[0].since
+    today = max(now, joined) if migration.apply_at == "next_period" else now
+    instant = max(_instant(store, workspace, old, offer, migration.apply_at, today), joined)
     phase = old.overall.at(instant)
     if phase.plan and phase.plan.id == migration.plan_id and phase.plan.version == migration.plan_version:
         return None
@@ -92,7 +95,8 @@ def _compared(
         period = old.overall.period_at(period.start - 1)
     period = period.within(old.cycle.life)
     items = (amendments.begun(each, old.start) for each in amendments.latest(new.items))
-    phase = new.phases[-1].model_copy(update={"since": old.start})
+    running = tuple(each for each in new.phases[-1].discounts if each.ends_at > period.start)
+    phase = new.phases[-1].model_copy(update={"since": old.start, "discounts": running})
     as_if = new.with_items(items).model_copy(update={"phases": (phase,), "pending_at": None})
     last = Span(period.end - 1, period.end)
     current, candidate = (

@@ -63,7 +63,7 @@ def preview_change(
     changed_at = _first_difference(old, new)
     since = changed_at - 1
     # The pieces of a period share its tiers, so those before the change may move too.
-    since = min([since, *(each.span.start for each in old.pieces_at(since))])
+    since = min([since, *(each.span.start for each in old.pieces_at(since) if each.item.measure)])
     was, will_be = (list(islice(_pieces(each, since, instant), MAX_PIECES + 1)) for each in (old, new))
     if max(len(was), len(will_be)) > MAX_PIECES:
         raise Invalid("body", f"goes back over {MAX_PIECES} periods of products, which is too far to preview")

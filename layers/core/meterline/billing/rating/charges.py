@@ -11,7 +11,7 @@ from meterline.base.values.zones import LocalTime
 from meterline.billing.prices.formula import tax_on
 from meterline.billing.rating.contracts import Contract
 from meterline.billing.rating.lines import ChargeLine, lines_of, units_of
-from meterline.billing.rating.overall_steps import Sheet, counted_at, take_overall_steps
+from meterline.billing.rating.overall_steps import Amount, Sheet, take_overall_steps
 from meterline.billing.rating.rater import Rater
 from meterline.billing.subscriptions.phases import Floor
 from meterline.billing.subscriptions.stored import SUBSCRIPTIONS, Subscription
@@ -75,13 +75,16 @@ def charges_for(
     by_piece = [list(lines_of(*each, units)) for each in zip(billables, bills, closed_by, strict=True)]
     lines = [line for each in by_piece[: len(pieces)] for line in each]
     if subscription.phases:
-        earlier = Sheet([line for each in by_piece[len(pieces) :] for line in each])
-        shown = Sheet(lines)
+        amounts = [
+            Amount(piece.item.product_id, piece.span.start, subscription.counted_at(piece), _sum(own))
+            for piece, own in zip((*pieces, *others), by_piece, strict=True)
+        ]
+        shown, earlier = Sheet(amounts[: len(pieces)]), Sheet(amounts[len(pieces) :])
         for floor in floors:
             (shown if floor.due > time.start else earlier).floors.append(floor)
         take_overall_steps(subscription.overall, [earlier, shown], EARLIEST)
         lines = [*lines, *shown.lines]
-    amount = sum(line.amount_excluding_tax for line in lines)
+    amount = _sum(lines)
     tax = tax_on(amount, contract.customer.tax_rate)
     return Charges(
         lines=_fitting(lines),
@@ -91,6 +94,10 @@ def charges_for(
         currency=subscription.currency,
         currency_decimals=DECIMALS[subscription.currency],
     )
+
+
+def _sum(lines: Sequence[ChargeLine]) -> int:
+    return sum(each.amount_excluding_tax for each in lines)
 
 
 def _behind_floors(
@@ -111,7 +118,7 @@ def _behind_floors(
     others = {
         (one.item.claim, one.span): one
         for each in subscription.pieces_between(since, last.end - 1)
-        if since <= counted_at(each.span, each.item.in_advance) < last.end
+        if since <= subscription.counted_at(each) < last.end
         for one in subscription.pool_of(each)
     }
     return floors, [each for name, each in others.items() if name not in known]

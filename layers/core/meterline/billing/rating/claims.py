@@ -6,9 +6,11 @@ one cannot, so its time is then noted under each name too, for whichever custome
 
 from collections.abc import Iterable, Sequence
 
+from meterline.base.errors import Conflict
 from meterline.base.storage import Documents, Key, Store, Write, put
 from meterline.base.values.calendar import Span, joined, without
 from meterline.base.values.fields import Model
+from meterline.base.values.instants import iso
 from meterline.billing.subscriptions.stored import Subscription
 
 
@@ -51,6 +53,11 @@ def passing_to_names(store: Store, workspace: str, deleted: Subscription) -> lis
         for product, owners in stored.value.billed.items()
         if deleted.id in owners
     ]
+    # No other subscription could charge for the seats that are added in that time.
+    seats = {each.product_id for each in deleted.items if each.in_advance and each.aggregator_id}
+    ends = [span.end for product, _, spans in billed if product in seats for span in spans]
+    if ends and max(ends) > store.clock.now():
+        raise Conflict(f"Its seats are billed until {iso(max(ends))}; cancel it and close it first")
     keys = [_name_key(workspace, name) for name in deleted.billed_names] if billed else []
     found = {key: _OF_NAME.parse(item) for key, item in store.get_many(keys).items()} if keys else {}
     return [

@@ -1,18 +1,18 @@
 """The steps of rating that act on all products together: discounts, the minimum, the commitment. Pure.
 
 They go by amounts alone, so whatever moves a line moves them too. Each amount belongs to one billing period:
-the one in which its line begins if it is billed in advance, and else the one in which its line ends.
+the one with which it is billed. So the pieces of a period stay together, however that is cut.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
 from fractions import Fraction
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from meterline.base.values.calendar import Span
-from meterline.base.values.instants import iso, parse
+from meterline.base.values.instants import iso
 from meterline.base.values.numbers import as_decimal
 from meterline.billing.prices.formula import NOTHING, rounded
 from meterline.billing.rating.lines import ChargeLine
@@ -21,37 +21,21 @@ from meterline.billing.subscriptions.phases import Floor, Granted, Phases
 _NAMES = {"minimum_invoice_fee": "Minimum", "commitment": "Commitment"}
 
 
-class Charge(Protocol):
-    """A line, or an adjustment to one."""
+class Amount(NamedTuple):
+    """Of a line for a product, or of an adjustment to one."""
 
-    @property
-    def product_id(self) -> str: ...
-    @property
-    def period_start(self) -> str: ...
-    @property
-    def period_end(self) -> str: ...
-    @property
-    def in_advance(self) -> bool: ...
-    @property
-    def amount_excluding_tax(self) -> int: ...
-
-
-def counted_at(span: Span, in_advance: bool) -> int:
-    return span.start if in_advance else span.end - 1
-
-
-def instant_of(charge: Charge, end: int) -> int:
-    """A line ends with its subscription, even if it had been closed before that `end` was set."""
-    span = Span(parse(charge.period_start), parse(charge.period_end))
-    return counted_at(Span(span.start, end) if span.start < end < span.end else span, charge.in_advance)
+    product_id: str
+    start: int
+    counted_at: int
+    """An instant of its billing period."""
+    amount: int
 
 
 @dataclass(eq=False)
 class Sheet:
     """One statement, or a set of charges."""
 
-    charges: Sequence[Charge]
-    """For products."""
+    charges: Sequence[Amount]
     floors: list[Floor] = field(default_factory=list)
     """Those whose shortfall it bills."""
     lines: list[ChargeLine] = field(default_factory=list)
@@ -81,10 +65,10 @@ def take_overall_steps(phases: Phases, sheets: Sequence[Sheet], since: int) -> N
     totals = Counter[Span]()
     for sheet in sheets:
         for each in sheet.charges:
-            if (instant := instant_of(each, phases.cycle.life.end)) >= since:
-                period, sold = phases.period_at(instant), _Sold(each.product_id, parse(each.period_start))
-                amounts[period][sheet][sold] += each.amount_excluding_tax
-                totals[period] += each.amount_excluding_tax
+            if each.counted_at >= since:
+                period, sold = phases.period_at(each.counted_at), _Sold(each.product_id, each.start)
+                amounts[period][sheet][sold] += each.amount
+                totals[period] += each.amount
     reckoning = _Reckoning(phases, sheets, amounts, totals)
     for step in OVERALL_STEPS:
         step(reckoning)
@@ -95,12 +79,12 @@ def _take_off_discounts(reckoning: _Reckoning) -> None:
 
     A statement can be negative in one of its periods. That limits the discounts of the others.
     """
-    gross = {sheet: sum(each.amount_excluding_tax for each in sheet.charges) for sheet in reckoning.sheets}
+    gross = {sheet: sum(each.amount for each in sheet.charges) for sheet in reckoning.sheets}
     for period, sheets in sorted(reckoning.amounts.items(), key=lambda each: each[0]):
         used = Counter[str]()
         for sheet, amounts in sheets.items():
             left = {sold: Fraction(amount) for sold, amount in amounts.items()}
-            for granted, own in _discounts_on(reckoning.phases, sorted(left, key=lambda each: each.start)):
+            for granted, own in _discounts_on(reckoning.phases, period, left):
                 discount, base = granted.discount, sum((left[each] for each in own), NOTHING)
                 fixed = discount.discount_amount and int(discount.discount_amount) - used[granted.id]
                 asked = base * Fraction(discount.discount_percent or 0) / 100 + Fraction(fixed or 0)
@@ -118,14 +102,19 @@ def _take_off_discounts(reckoning: _Reckoning) -> None:
                 )
 
 
-def _discounts_on(phases: Phases, sold: Sequence[_Sold]) -> Iterator[tuple[Granted, list[_Sold]]]:
-    """A line gets the discounts that hold at its start."""
+def _discounts_on(
+    phases: Phases, period: Span, sold: Iterable[_Sold]
+) -> Iterator[tuple[Granted, list[_Sold]]]:
+    """A line gets the discounts that hold at its start. A fixed one has to hold in the billing period too."""
     found: dict[str, tuple[Granted, list[_Sold]]] = {}
-    for each in sold:
+    for each in sorted(sold, key=lambda each: each.start):
+        nearest = min(max(each.start, period.start), period.end - 1)
         for granted in phases.at(each.start).discounts:
             products = granted.discount.product_ids
             own = found.setdefault(granted.id, (granted, []))[1]
-            if each.start < granted.ends_at and (not products or each.product_id in products):
+            instants = (each.start, nearest) if granted.discount.discount_amount else (each.start,)
+            holds = all(at < granted.ends_at and granted in phases.at(at).discounts for at in instants)
+            if holds and (not products or each.product_id in products):
                 own.append(each)
     return iter(found.values())
 

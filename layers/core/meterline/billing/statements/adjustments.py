@@ -62,6 +62,8 @@ class ClosedPeriod:
 
     statement: Statement
     billables: list[Billable]
+    is_open: bool = False
+    """Whether a period that it has billed in advance is still in progress."""
     only_prepaid: bool = False
     """Whether its other lines are no longer adjusted."""
     adjusted: list[Adjustment] = field(default_factory=list)
@@ -122,19 +124,23 @@ class ClosedPeriod:
         return _taxed((each | own for each in _compared(billed, lines)), self.statement.tax_rate, self.paid)
 
     def differences(self, lines: Sequence[ChargeLine], waive: bool = False) -> list[Adjustment]:
-        """What brings its products to these lines. A waived difference counts as billed, for good."""
-        billed = self._for_products
-        found = list(_compared(billed, lines))
+        """What brings its products to these lines. A waived difference counts as billed, for good.
+
+        Only closed periods are waived, so not an upgrade in a prepaid one that is still in progress.
+        """
+        found, waived = list[dict[str, Any]](), list[dict[str, Any]]()
+        for each in _compared(self._for_products, lines):
+            is_waived = waive and not (self.is_open and each["in_advance"])
+            (waived if is_waived else found).append(each | {"waived": is_waived})
         # What was waived was never paid, so a credit gives that up first.
-        forgiven = min(self.forgiven, amount_of(billed) - amount_of(lines))
-        if forgiven > 0 and not waive:
+        if (forgiven := min(self.forgiven, -sum(each["amount_excluding_tax"] for each in found))) > 0:
             credit = min(found, key=lambda each: each["amount_excluding_tax"])
             unpaid = {"type": "waived_before", "price_group": None, "adjustment": None, "quantity": ZERO}
             found.append(
                 {name: credit[name] for name in _OF_A_LINE} | unpaid | {"amount_excluding_tax": forgiven}
             )
-        own = {"statement_id": self.statement.id, "waived": waive}
-        return _taxed((each | own for each in found), self.statement.tax_rate, self.paid)
+        own = {"statement_id": self.statement.id}
+        return _taxed((each | own for each in (*found, *waived)), self.statement.tax_rate, self.paid)
 
 
 def _is_for_a_piece(row: Row) -> bool:

@@ -196,7 +196,7 @@ def fingerprints_of(
     if not blocks:
         return []
     versions = Versions(rater, [each.span for each in blocks])
-    lives = [(item, item.cover.within(subscription.cycle.life)) for item in subscription.items]
+    lives = [(item, item.cover.within(subscription.cycle.life)) for item in subscription.cut_items]
 
     def facts(block: Block) -> Iterator[object]:
         if subscription.end <= block.span.end:

@@ -11,7 +11,7 @@ from meterline.base.storage import Write, put
 from meterline.billing.rating.contracts import Billable, Contract
 from meterline.billing.rating.rater import Rater
 from meterline.billing.statements.blocks import BLOCKS, Blocks, Look, blocks_of
-from meterline.billing.statements.recount import FINGERPRINTS, Fingerprints, fingerprints_of
+from meterline.billing.statements.recount import FINGERPRINTS, Fingerprints, fingerprints_of, open_prepaid
 from meterline.billing.subscriptions.stored import Subscription
 
 _KEPT_FINGERPRINTS = 5000
@@ -29,8 +29,8 @@ class Memory:
         self._look = Look.at(rater, contract, subscription, self._blocks) if look_back else None
         self._before: dict[str, str] = {}
         self._changed: Periods = {}
-        self.closed = self._look.periods if self._look else []
-        """The closed periods that this step looks at."""
+        self.closed = self._look.periods if self._look else open_prepaid(rater, contract, subscription)
+        """The closed periods that this step looks at. Prepaid ones always are, as time changes them."""
         self.is_last_look = not self._look or self._look.is_last
 
     def changed_among(self, periods: Periods) -> Periods:

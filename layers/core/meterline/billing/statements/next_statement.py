@@ -78,8 +78,10 @@ def plan_next(
 ) -> Planned[Progress]:
     """For the oldest instant that is due. With `look_back`, it also adjusts the periods before."""
     before, due = stored.value, closing.due_of(stored.value)
-    look_back = look_back or bool(before.open_prepaid)
-    if not (due or (look_back and closing.alone and (before.statements or before.one_offs))):
+    if not (
+        due
+        or ((look_back or before.open_prepaid) and closing.alone and (before.statements or before.one_offs))
+    ):
         return Planned([], Progress(None, before))
     as_of = max(before.as_of, due.at if due else closing.until if before.open_prepaid else EARLIEST)
     subscription = before.model_copy(update={"as_of": as_of})
@@ -92,7 +94,7 @@ def plan_next(
     # 2. Choose the periods. Closed ones are looked at in batches, and the new one goes with the last batch.
     rater = Rater.of(store, workspace, contract, totals_of_any)
     closed_at = max(store.clock.now(), subscription.last_closed_at + 1)
-    memory, new = Memory(rater, contract, subscription, look_back), new_id("stm", closed_at)
+    memory, new = Memory(rater, contract, subscription, look_back or not due), new_id("stm", closed_at)
     if not memory.is_last_look:
         due, subscription = None, before
     billables = _billables(contract, subscription, due) if due else []

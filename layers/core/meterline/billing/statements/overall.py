@@ -4,14 +4,14 @@ The law: they follow from what statements have asked the customer to pay for pro
 again for every billing period that can have moved, and compared with what was billed.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import groupby
 from typing import NamedTuple
 
 from meterline.base.storage import Store
 from meterline.base.values.instants import parse
 from meterline.billing.rating.lines import ChargeLine
-from meterline.billing.rating.overall_steps import Sheet, instant_of, take_overall_steps
+from meterline.billing.rating.overall_steps import Amount, Sheet, take_overall_steps
 from meterline.billing.statements import repository
 from meterline.billing.statements.adjustments import ClosedPeriod, Row, amount_of
 from meterline.billing.statements.schema import Adjustment
@@ -39,17 +39,19 @@ def overall_of(
     if not subscription.phases:
         return Overall([], {})
     phases, as_of = subscription.overall, subscription.as_of
-    rows: list[Row] = [*lines, *(one for each in differences.values() for one in each)]
-    # All the discounts of a statement are limited by its sum.
-    adjusted = (each for each in recounted if each.statement.id in differences)
-    rows += (one for each in adjusted for one in each.rows if _is_paid_product(one))
+    end, new = subscription.end, Sheet(_amounts(lines, as_of if due_at is None else due_at, subscription.end))
+    # All the discounts of a statement are limited by its sum, so a difference may move any of them.
+    adjusted = (
+        _amounts([*each.rows, *differences[each.statement.id]], parse(each.statement.period_end), end)
+        for each in recounted
+        if each.statement.id in differences
+    )
+    instants = (one.counted_at for each in (new.charges, *adjusted) for one in each)
     # An edit reaches back to the last closed period's end, and a cancellation as far as it likes.
-    end = subscription.end
-    moved = min([subscription.closed_until, end - 1, *(instant_of(each, end) for each in rows)])
+    moved = min([subscription.closed_until, end - 1, *instants])
     since = phases.reckoned_from(moved, as_of)
     closed, reached = _closed_since(store, workspace, subscription, since, differences)
-    sheets = [_sheet_of(period, since) for period in closed]
-    sheets.append(new := Sheet(lines))
+    sheets = [*(_sheet_of(period, since, end) for period in closed), new]
     ends = [*(parse(each.statement.period_end) for each in closed), as_of if due_at is None else due_at]
     for floor in phases.floors_within(since, as_of):
         # On the statement of its period. After a cancellation in the past, that is a later period's.
@@ -64,9 +66,21 @@ def overall_of(
     return Overall(new.lines, {name: each for name, each in found.items() if each})
 
 
-def _sheet_of(period: ClosedPeriod, since: int) -> Sheet:
+def _amounts(rows: Iterable[Row], period_end: int, end: int) -> list[Amount]:
+    """Of a statement. A line ends with its subscription, even if that `end` was set after it was closed."""
+    amounts = []
+    for each in filter(_is_paid_product, rows):
+        start = parse(each.period_start)
+        ended_at = min(end, period_end) if start < end else period_end
+        instant = period_end if each.in_advance else ended_at - 1
+        amounts.append(Amount(each.product_id, start, instant, each.amount_excluding_tax))
+    return amounts
+
+
+def _sheet_of(period: ClosedPeriod, since: int, end: int) -> Sheet:
     earlier = (each for each in period.rows if each.type == "discount" and parse(each.period_start) < since)
-    return Sheet([each for each in period.rows if _is_paid_product(each)], discounted=-amount_of(earlier))
+    amounts = _amounts(period.rows, parse(period.statement.period_end), end)
+    return Sheet(amounts, discounted=-amount_of(earlier))
 
 
 def _of(statement_id: str, lines: Sequence[ChargeLine]) -> list[ChargeLine]:
@@ -86,10 +100,6 @@ def _closed_since(
         if as_of < since and not (oldest and statement.id >= oldest):
             break
         found.append((statement, as_of))
-        # A product can join a long prepaid period at any time, as an adjustment to its statement.
-        for each in statement.adjustments:
-            if each.in_advance and parse(each.period_start) >= since:
-                oldest = min(oldest or each.statement_id, each.statement_id)
     periods: dict[str, ClosedPeriod] = {}
     for statement, _ in reversed(found):
         periods[statement.id] = ClosedPeriod(statement, [])

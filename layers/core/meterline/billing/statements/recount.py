@@ -60,6 +60,14 @@ def adjustable(rater: Rater, contract: Contract, subscription: Subscription) -> 
     return periods_of(rater, contract, subscription, recent, lambda _: True)
 
 
+def open_prepaid(rater: Rater, contract: Contract, subscription: Subscription) -> list[ClosedPeriod]:
+    """Those with a prepaid period in progress, oldest first."""
+    if not (instants := {each.closed_at for each in subscription.open_prepaid}):
+        return []
+    recent = list(repository.closed_since(rater.store, rater.workspace, subscription.id, min(instants)))
+    return periods_of(rater, contract, subscription, recent, lambda name: made_at(name) in instants)
+
+
 def periods_of(
     rater: Rater,
     contract: Contract,
@@ -78,7 +86,7 @@ def periods_of(
     for statement, name in filed:
         closed_at = made_at(statement.id)
         if statement.lines and wanted(statement.id) and (closed_at >= since or closed_at in still_open):
-            periods[statement.id] = ClosedPeriod(statement, [], only_prepaid=closed_at < since)
+            periods[statement.id] = ClosedPeriod(statement, [], closed_at in still_open, closed_at < since)
             own[statement.id], aggregators[statement.id] = definitions[name], definitions[name].as_closed
         for adjusted, some in groupby(statement.adjustments, lambda each: each.statement_id):
             if adjusted in periods:

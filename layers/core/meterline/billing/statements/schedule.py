@@ -46,10 +46,15 @@ def is_enrolled(store: Store, workspace: str) -> bool:
     return "done" in (store.get(_enrolment_key(workspace)) or {})
 
 
-def _adjusts_alone(subscription: Subscription, delay: int) -> bool:
-    """Whether no period end is coming in time to carry the adjustments of the last statement."""
+def _adjusts_alone(subscription: Subscription, until: int, now: int) -> bool:
+    """Whether no period end is coming in time to carry the adjustments of the last statement.
+
+    What is sold in advance, such as a seat that joins a prepaid year, waits a month at most.
+    """
     due = subscription.next_due
-    return not due or due.at + delay > subscription.last_lines_at + ADJUSTED_FOR - 10 * DAY
+    if not due or (subscription.open_prepaid and due.at > until + 32 * DAY):
+        return True
+    return due.at + now - until > subscription.last_lines_at + ADJUSTED_FOR - 10 * DAY
 
 
 def next_look(subscription: Subscription, until: int, now: int) -> int | None:
@@ -57,7 +62,7 @@ def next_look(subscription: Subscription, until: int, now: int) -> int | None:
     looks = [subscription.first_due(now)] if subscription.next_due else []
     adjustable = subscription.adjust_closed_periods and now < subscription.last_lines_at + ADJUSTED_FOR
     is_prepaid = any(until < each.until for each in subscription.open_prepaid)
-    if (adjustable or is_prepaid) and _adjusts_alone(subscription, now - until):
+    if (adjustable or is_prepaid) and _adjusts_alone(subscription, until, now):
         looks.append(until + DAY - (until - parse(subscription.created_at)) % DAY)
     return min(looks, default=None)
 
@@ -115,7 +120,7 @@ class _Workspace:
             return None
         if (created := parse(stored.value.created_at)) > self.until and not at_once:
             return created
-        alone = _adjusts_alone(stored.value, now - self.until)
+        alone = _adjusts_alone(stored.value, self.until, now)
         closing = Closing(EARLIEST, False) if at_once else Closing(self.until, alone)
         closing = closing._replace(at_once_until=self.now)
         progress, left = None, SUBSCRIPTION_TIME

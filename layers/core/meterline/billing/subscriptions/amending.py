@@ -3,12 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from meterline.base.errors import Invalid
+from meterline.base.errors import Conflict, Invalid
 from meterline.base.values.instants import iso
 from meterline.base.values.zones import GivenTime
 from meterline.billing.subscriptions import amendments, edits
 from meterline.billing.subscriptions.amendments import Measures
-from meterline.billing.subscriptions.rephasing import Rephasing, rephased
+from meterline.billing.subscriptions.rephasing import Rephasing, check_amounts_keep_their_period, rephased
 from meterline.billing.subscriptions.schema import MAX_PRODUCTS
 from meterline.billing.subscriptions.stored import Subscription
 from meterline.billing.subscriptions.timeline import SubscriptionItem
@@ -24,6 +24,7 @@ class Amendment(NamedTuple):
 
 
 def amended(old: Subscription, amendment: Amendment, measures: Measures, now: int) -> Subscription:
+    leaves_plans_products = amendment.drops_pending and _waits_for_plans_products(old, now)
     if amendment.drops_pending:
         old = old.as_at(now).model_copy(update={"pending_at": None})
     wanted, apply_at = amendment.products, amendment.apply_at
@@ -31,14 +32,38 @@ def amended(old: Subscription, amendment: Amendment, measures: Measures, now: in
     keeps_pending = not apply_at or apply_at.value == "now"
     new, instants = old, old.pending(now)
     if wanted is not None:
+        if not keeps_pending:
+            _check_no_plan_ahead(old, now)
         new, instants = _with_products(old, wanted, instant, bool(apply_at), keeps_pending, measures, now)
     changes_products = wanted is not None and any(amendments.differences(old.without_pending(now), wanted))
-    today = max(now, old.start)
+    changes_products, today = changes_products or leaves_plans_products, max(now, old.start)
     edit = Rephasing(amendment.overall, instant, today, not apply_at, keeps_pending, changes_products)
     new = rephased(old, new, edit)
+    check_amounts_keep_their_period(old, new, amendment.overall)
     instants = [*instants, *(each.since for each in new.phases)]
     ahead = (at for at in instants if at > max(min(now, old.end - 1), old.start))
     return new.model_copy(update={"pending_at": min(ahead, default=None)})
+
+
+def _waits_for_plans_products(old: Subscription, now: int) -> bool:
+    """As after a move to a plan with fewer credits."""
+    if not (present := old.phase(now)):
+        return False
+    return any(
+        old.held_at(at) != old.held_at(at - 1)
+        and old.overall.at(at).plan == present.plan
+        and "products" not in old.overall.at(at).own_terms
+        for at in old.pending(now)
+    )
+
+
+def _check_no_plan_ahead(old: Subscription, now: int) -> None:
+    """It would go on to that plan, but without the plan's products."""
+    present = old.phase(now)
+    for at in old.pending(now) if present else ():
+        if present and (plan := old.overall.at(at).plan) and plan != present.plan:
+            cause = f"The products would replace those of its move to the plan {plan.id} at {iso(at)}"
+            raise Conflict(f"{cause}; give plan_id beside them, or apply_at now, or pending_change null")
 
 
 def _with_products(

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
-from itertools import groupby
+from itertools import groupby, pairwise
 from typing import Literal, NamedTuple, get_args
 
 from meterline.base.values.calendar import Span
@@ -87,6 +87,18 @@ class Phases:
         )
         return self.cycle.grid(interval).period_at(instant).within(cover)
 
+    def cut_by_discounts(self, item: SubscriptionItem) -> list[SubscriptionItem]:
+        """One with longer periods stays whole, so that a month's discount does not act on most of a year."""
+        cuts = [
+            each.since
+            for each in self._discounts_in_mid_period
+            if item.since < each.since < item.until and each.interval.length == item.interval.length
+        ]
+        if not cuts:
+            return [item]
+        covers = pairwise([item.since, *cuts, item.until])
+        return [item.model_copy(update={"since": since, "until": until}) for since, until in covers]
+
     def floors(self, since: int, until: int) -> list[Floor]:
         """Those whose period or term ends after `since`, and that are due by `until`. Minimums come first."""
         found: dict[tuple[FloorType, int, int], Floor] = {}
@@ -133,6 +145,15 @@ class Phases:
     def _covers(self) -> Iterator[tuple[Phase, Span]]:
         ends = [*(each.since for each in self.every[1:]), LATEST]
         return ((each, Span(each.since, end)) for each, end in zip(self.every, ends, strict=False))
+
+    @cached_property
+    def _discounts_in_mid_period(self) -> list[Phase]:
+        return [
+            phase
+            for before, phase in pairwise(self.every)
+            if before.discounts != phase.discounts
+            and self.cycle.grid(phase.interval).period_at(phase.since).start != phase.since
+        ]
 
     @cached_property
     def _intervals(self) -> list[tuple[Interval, Span]]:

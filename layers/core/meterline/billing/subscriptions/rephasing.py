@@ -1,12 +1,13 @@
 """An edit of a subscription's plan and overall terms. It changes the fields that it names. Pure."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 from meterline.base.errors import Invalid
 from meterline.base.values.ids import fingerprint
-from meterline.base.values.instants import LATEST
+from meterline.base.values.instants import LATEST, iso
 from meterline.billing.prices.periods import Interval
 from meterline.billing.subscriptions.overall import OVERALL, Commitment, Discount
 from meterline.billing.subscriptions.phases import Granted, Phase, Phases, shortest
@@ -97,6 +98,27 @@ def check_commitment(commitment: Commitment | None, period: Interval) -> None:
     ):
         cause = f"must be 1 to {MAX_PERIODS_IN_TERM} times as long as the billing period, which is {period}"
         raise Invalid("commitment.interval", cause)
+
+
+def check_amounts_keep_their_period(old: Subscription, new: Subscription, given: Collection[str]) -> None:
+    """A monthly add-on must not turn a yearly minimum into a monthly one, unless the request says so."""
+    for name, at in sorted(_carried_over(new) - _carried_over(old)):
+        if name not in given:
+            cause = f"is for each billing period, which would shorten to {new.overall.at(at).interval}"
+            raise Invalid(name, f"{cause} at {iso(at)}; give it too, with the amount for such a period")
+
+
+def _carried_over(subscription: Subscription) -> set[tuple[str, int]]:
+    """The amounts that stay the same where the billing period gets shorter."""
+    found = set()
+    for before, phase in pairwise(subscription.phases):
+        if phase.interval.duration < before.interval.duration:
+            if phase.minimum_invoice_fee and phase.minimum_invoice_fee == before.minimum_invoice_fee:
+                found.add(("minimum_invoice_fee", phase.since))
+            running = (each for each in phase.discounts if phase.since < each.ends_at)
+            if any(each.discount.discount_amount and each in before.discounts for each in running):
+                found.add(("discounts", phase.since))
+    return found
 
 
 def _edited(phase: Phase, given: Mapping[str, Any], changes_products: bool, has_new_plan: bool) -> Phase:

@@ -169,7 +169,7 @@ def edited(
     is_changed = (new.current(now), new.phase(now)) != (old.current(now), old.phase(now))
     if old.end <= now and not fields.apply_at and is_changed:
         raise Conflict(f"The subscription was cancelled at {iso(old.end)}; give an apply_at before that")
-    if max(len(new.items), len(new.product_ids)) > MAX_ITEMS:
+    if max(len(new.cut_items), len(new.product_ids)) > MAX_ITEMS:
         raise Invalid(
             "products", f"have had more than {MAX_ITEMS} sets of terms; create another subscription"
         )
@@ -278,8 +278,9 @@ def saved_by(plan: Planned[SubscriptionReply]) -> Subscription:
 
 def _size(subscription: Subscription) -> int:
     """A product's name counts for each of its rates, as every line of a statement repeats it."""
-    repeats = [item.name for item in subscription.items for _ in item.tariff.rates[1:]]
-    return len(exact_json.dumps([subscription, repeats]).encode())
+    items = tuple(subscription.cut_items)
+    repeats = [item.name for item in items for _ in item.tariff.rates[1:]]
+    return len(exact_json.dumps([subscription.model_copy(update={"items": items}), repeats]).encode())
 
 
 def deleting(store: Store, workspace: str, subscription_id: str) -> Planned[Subscription]:

@@ -97,15 +97,12 @@ class Subscription(Model):
 
     def with_closed(self, due: Due | None, now: int, names: tuple[str, ...], settles: bool) -> Self:
         """After one more statement, which holds what was due and the one-offs."""
-        ends = {
-            (each.item.product_id, each.item.since): each.span.end for each in (due.pieces if due else ())
-        }
-        items = (
-            item.model_copy(
-                update={"closed_until": ends.get((item.product_id, item.since), item.closed_until)}
-            )
-            for item in self.items
-        )
+
+        def closed(item: SubscriptionItem) -> SubscriptionItem:
+            own = (each for each in (due.pieces if due else ()) if each.item.product_id == item.product_id)
+            ends = (each.span.end for each in own if item.cover.holds(each.item.since))
+            return item.model_copy(update={"closed_until": max(ends, default=item.closed_until)})
+
         prepaid = {
             each.interval.length: each.model_copy(update={"is_open": False})
             if settles and each.until <= self.as_of
@@ -118,7 +115,7 @@ class Subscription(Model):
             closed_until.append(max(period.start, self.start))
         return self.model_copy(
             update={
-                "items": tuple(items),
+                "items": tuple(map(closed, self.items)),
                 "prepaid": tuple(prepaid.values()),
                 "statements": self.statements + 1,
                 "closed_until": max(closed_until),
@@ -141,9 +138,14 @@ class Subscription(Model):
         return Phases(self.cycle, self.phases)
 
     @cached_property
+    def cut_items(self) -> list[SubscriptionItem]:
+        """A change of discounts cuts a billing period as a change of prices does."""
+        return [each for item in self.items for each in self.overall.cut_by_discounts(item)]
+
+    @cached_property
     def billed_items(self) -> list[SubscriptionItem]:
         """With each overage after its credit product."""
-        return [each for item in self.items for each in (item, item.overage) if each]
+        return [each for item in self.cut_items for each in (item, item.overage) if each]
 
     @cached_property
     def open_prepaid(self) -> list[Prepaid]:
@@ -172,7 +174,7 @@ class Subscription(Model):
         periods = {each.length: self.cycle.grid(each).period_at(instant) for each in intervals}
         pieces = (
             self.cycle.piece_at(item, max(period.start, self.start))
-            for item in self.items
+            for item in self.cut_items
             if item.in_advance and (period := periods.get(item.interval.length))
         )
         return list(filter(None, pieces))
@@ -181,9 +183,15 @@ class Subscription(Model):
     def as_it_stood(self) -> Self:
         """At `as_of`, and as if it then stayed so."""
         end = self.end if self.end <= self.as_of else LATEST
-        return self.model_copy(
-            update={"items": tuple(amendments.rewound(self.items, self.as_of + 1)), "end": end}
-        )
+        items = tuple(amendments.rewound(self.items, self.as_of + 1))
+        phases = tuple(each for each in self.phases if each.since <= self.as_of)
+        return self.model_copy(update={"items": items, "phases": phases, "end": end})
+
+    def counted_at(self, piece: Piece) -> int:
+        """An instant of the billing period with which a piece is billed."""
+        if not piece.item.in_advance:
+            return piece.due - 1
+        return min(each.span.start for each in self.prepaid_pieces([piece.item.interval], piece.span.start))
 
     def pool_of(self, piece: Piece) -> list[Piece]:
         """The pieces that share tiers, flat amounts and bounds with it, itself included, in their order."""

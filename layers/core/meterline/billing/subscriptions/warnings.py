@@ -1,5 +1,6 @@
 """What a subscription allows, and its owner may not have meant."""
 
+from meterline.base.clock import DAY
 from meterline.base.storage import Store
 from meterline.billing.products.repository import PRODUCTS
 from meterline.billing.subscriptions.stored import Subscription
@@ -16,7 +17,18 @@ def warnings_of(store: Store, workspace: str, subscription: Subscription, now: i
         for item in held
         if item.given.payment_schedule and not item.in_advance
     }
-    return [*_paid_twice(store, workspace, lists), *afterwards]
+    return [*_paid_twice(store, workspace, lists), *afterwards, *_left_behind(subscription, now)]
+
+
+def _left_behind(subscription: Subscription, now: int) -> list[str]:
+    """Of credit products that it drops while their credits still roll over."""
+    last = {item.product_id: item for item in sorted(subscription.items, key=lambda each: each.since)}
+    return [
+        f"Credits of {name} that have rolled over pay only for that product, and not for one in its place"
+        for name, item in last.items()
+        if (days := item.given.credits_expiration_in_days)
+        and now - days * DAY < item.until < subscription.end
+    ]
 
 
 def _paid_twice(store: Store, workspace: str, lists: list[list[SubscriptionItem]]) -> list[str]:
