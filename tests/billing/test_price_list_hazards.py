@@ -2,6 +2,7 @@
 
 import pytest
 
+from meterline.metering.meters import Meter
 from tests.support.client import event, tiers
 from tests.support.money.laws import fee
 from tests.support.naive import accountant
@@ -120,3 +121,7 @@ def test_a_discount_leaves_room_for_a_negative_piece_in_a_later_billing_period(s
     assert billed(stack, subscription, "04-02") == [0]
     api.erase("b")
     assert billed(stack, subscription, "04-03") == [0]
+
+
+def test_the_meters_of_two_closed_periods_can_be_compared():
+    assert Meter(operation="sum", property="v").kept == Meter(operation="sum", property="v").kept

@@ -1,5 +1,6 @@
 """Meters: immutable ways of measuring events, each named by its content. Pure."""
 
+import builtins
 from decimal import Decimal
 from fractions import Fraction
 from functools import cached_property
@@ -74,10 +75,14 @@ class Meter(Model):
         is_number = self.operation not in ("unique_count", "value_count")
         return is_number and bool(self.expression and expressions.may_not_end(parse(self.expression)))
 
-    @cached_property
+    @builtins.property
     def kept(self) -> "Meter":
-        """What buckets keep for it."""
-        return self.model_copy(update={"operation": "value_count"}) if self.is_unique_count else self
+        """What buckets keep for it. Not cached, as comparing two meters that hold themselves never ends."""
+        return self._counting_values if self.is_unique_count else self
+
+    @cached_property
+    def _counting_values(self) -> "Meter":
+        return self.model_copy(update={"operation": "value_count"})
 
     @cached_property
     def filters(self) -> tuple[Where, ...]:
