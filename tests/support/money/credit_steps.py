@@ -10,7 +10,7 @@ from tests.support.money.choices import CREDITS
 from tests.support.money.world import World, as_event
 from tests.support.naive import credits
 from tests.support.naive.credits import Grant
-from tests.support.naive.times import DAY, HOUR, NEVER, instant, text, turn, within
+from tests.support.naive.times import DAY, HOUR, NEVER, instant, joined, text, turn, within
 
 CLOSE = Fraction(1, 10**6)
 """Of a balance."""
@@ -193,7 +193,7 @@ class CreditSteps(World):
         ]
 
     def without_debt(self):
-        return self.dropped() + self.with_overage()
+        return joined(self.dropped() + self.with_overage())
 
     def dropped(self):
         """From each time that an edit took the product away, until a subscription has it again."""
