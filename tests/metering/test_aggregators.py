@@ -16,7 +16,7 @@ def test_a_reply_carries_every_field(api):
     assert created.pop("created_at") == created.pop("updated_at")
     nulls = (
         "name description unit_name property expression default_interval_count default_interval_period "
-        "custom_event_name"
+        "custom_event_name code"
     )
     assert created == {
         **dict.fromkeys(nulls.split()),
