@@ -263,3 +263,15 @@ def test_a_statement_that_is_half_written_is_waited_for(local, kind):
 
     local.hook.before = show_it_at_the_second_read
     assert (api.statements(), api.close(subscription), len(misses)) == (made, [], 2)
+
+
+def test_a_seat_that_has_left_and_is_then_dated_back_is_credited_in_every_closed_period(stack, api):
+    api.customer()
+    seats = api.product(api.aggregator("count", entity="seat", type="licensed"), UNIT, type="seat")
+    subscription = api.subscribe(seats, starts_at="2025-04-01")
+    api.send(event("ann", "2025-03-01", "acme", "seat"))
+    assert [each["total_amount"] for each in api.close(subscription, until="2025-05-01")] == [100]
+    for at in ("2025-03-01", "2025-03-02"):
+        api.send(event("ann", at, "globex", "seat"))
+        api.close(subscription, until="2025-05-01")
+    assert [each["total_amount"] for each in api.statements()] == [100, -100]

@@ -123,13 +123,19 @@ def _notes(changes: Sequence[Change], deletes: Mapping[Identity, int]) -> list[P
         replaced = replacements_in(change) if change.old else []
         # If the record has been deleted since, the old version was not kept, so its time changes too.
         if replaced and replaced[0].order[1] == 0 and replaced[0].order[0] > deletes.get(identity, 0):
-            instant = min(each.at for each in replaced)
+            instant = min(map(_unsettles_from, replaced))
         else:
             instant = min((each.timestamp for each in versions), default=EARLIEST)
         for name in {each.customer for each in versions}:
             note = history.noting_change(Series(identity.workspace, identity.event_type, name), instant)
             notes[note.key] = note
     return list(notes.values())
+
+
+def _unsettles_from(replacement: Replacement) -> int:
+    """A record that leaves on arrival can then be given a version, elsewhere, that cuts its past here."""
+    leaves = replacement.keeps_timestamp and replacement.next_customer != replacement.old.customer
+    return replacement.old.timestamp if leaves else replacement.at
 
 
 def _write(store: Store, identity: Identity, replacement: Replacement) -> None:
