@@ -442,7 +442,7 @@ class Example(CreditSteps):
 
         self.note("the schedule runs in a race")
         self.stack.hook.after_calls(self.random.randint(0, 50), interfere)
-        with self.at_one_instant():
+        with self.at_one_instant(), self.noting_commits():
             self.stack.run_schedules()
         self.stack.hook.before = None
         for error in failures:
@@ -502,7 +502,8 @@ class Example(CreditSteps):
         assert {each["id"]: each for each in listed if each["id"] in known} == known, "a statement changed"
         subscriptions = {each.id: each for each in self.biller.subscriptions}
         new = [(subscriptions[each["subscription_id"]], each) for each in listed if each["id"] not in known]
-        for subscription, statement in sorted(new, key=lambda each: each[1]["number"]):
+        new.sort(key=lambda each: (self.committed.get(each[1]["id"], 0), each[1]["number"]))
+        for subscription, statement in new:
             # No minimum is due for time that another has billed, and which of them closed first is not known.
             rivals = {each.id for each, _ in new if each.customer == subscription.customer}
             is_contested = (has_rival or len(rivals) > 1) and self.overlaps(subscription)

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from math import ceil
 from random import Random
+from unittest.mock import patch
 
 from tests.support.client import body_of, event
 from tests.support.inprocess import Crash, FakeClock
@@ -44,6 +45,8 @@ class World:
         self.ids, self.catalogue, self.editions = {}, {}, Counter()
         self.books = Books(self.biller, {}, reached)
         self.records, self.in_stream = [], []
+        self.committed = {}
+        """The place of each item among those that were written in a race, by its sort key."""
         self.sent, self.moved, self.priced = {}, set(), []
         self.with_gaps, self.with_both = set(), set()
         """Subscriptions that at some time listed no product on the marks, or both."""
@@ -189,6 +192,19 @@ class World:
             yield self.clock.time
         finally:
             self.clock.stopped = stopped
+
+    @contextmanager
+    def noting_commits(self):
+        """Time can pass between two subscriptions in one run, whose statements have the same `closed_at`."""
+        transact = self.stack.store.inner.transact
+
+        def noting(writes):
+            for each in writes:
+                self.committed.setdefault(each.key.sk, len(self.committed) + 1)
+            return transact(writes)
+
+        with patch.object(self.stack.store.inner, "transact", noting):
+            yield
 
     @contextmanager
     def crashing(self, what, most_calls):
