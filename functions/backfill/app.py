@@ -7,9 +7,9 @@ from aws_lambda_powertools.utilities.typing import LambdaContext
 
 from meterline.base.jobs.runner import run_jobs
 from meterline.base.runtime import runtime_of
+from meterline.billing.ingest.rollups import review_thresholds
 from meterline.billing.migrations import work as migrations
 from meterline.billing.migrations.repository import MIGRATION_JOBS
-from meterline.billing.rating.counting import review_thresholds
 from meterline.billing.rating.erasing import erase_calculations
 from meterline.metering.deletions import DELETION_JOBS, work
 from meterline.metering.meters.builds import BUILDS

@@ -2,9 +2,9 @@
 
 from meterline.base.auth import Scope
 from meterline.base.http.api import Api, Request
+from meterline.billing.ingest.priced import ingest_and_price
 from meterline.billing.rating import calculations
 from meterline.billing.rating.calculations import CalculationReply, CalculationsQuery, Quote, QuoteQuery
-from meterline.billing.rating.priced_ingest import ingest_and_price
 from meterline.metering.deletions.resends import make_way
 from meterline.metering.events import Pricing
 from meterline.metering.events.schema import SentEvent, accept

@@ -7,7 +7,7 @@ from aws_lambda_powertools.utilities.typing import LambdaContext
 from meterline.audit.stalls import check_stalls
 from meterline.base.jobs.turns import take_turns
 from meterline.base.runtime import runtime_of
-from meterline.billing.credits import schedule as credits_schedule
+from meterline.billing.ingest import schedule as credits_schedule
 from meterline.billing.migrations.repository import MIGRATION_JOBS
 from meterline.billing.statements import schedule
 from meterline.metering.aggregators.renewal import renew_once

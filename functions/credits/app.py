@@ -11,7 +11,7 @@ from meterline.base.storage import Planned
 from meterline.base.values.changes import Changes
 from meterline.billing.credits import balances, schema, transactions
 from meterline.billing.credits.customer import Credits
-from meterline.billing.credits.spend import spend
+from meterline.billing.ingest.spend import spend
 from meterline.billing.products.schema import PRODUCT
 from meterline.metering.deletions.resends import make_way
 from meterline.metering.events import Status

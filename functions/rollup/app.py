@@ -6,7 +6,7 @@ from aws_lambda_powertools.utilities.typing import LambdaContext
 
 from meterline.base.runtime import runtime_of
 from meterline.base.storage.streams import resume_from
-from meterline.billing.rating.counting import rollups_of_a_batch
+from meterline.billing.ingest.rollups import rollups_of_a_batch
 from meterline.metering.deletions.wakeups import after_counting, unerased
 from meterline.metering.rollup.stream import consume
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from meterline.base.auth import Caller
 from meterline.base.errors import Unavailable
-from meterline.billing.rating.priced_ingest import ingest_and_price
+from meterline.billing.ingest.priced import ingest_and_price
 from meterline.metering.events import Pricing
 from meterline.metering.events.schema import SentEvent, accept
 from meterline_cli.local.engines import sqlite_engine

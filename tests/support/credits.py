@@ -2,7 +2,7 @@
 
 from meterline.base.auth import Caller
 from meterline.base.errors import ApiError
-from meterline.billing.credits.spend import spend
+from meterline.billing.ingest.spend import spend
 from meterline.metering.events.schema import SentEvent, accept
 from tests.support.client import event
 

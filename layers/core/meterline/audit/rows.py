@@ -10,7 +10,7 @@ from meterline.audit.reading import stored_at
 from meterline.base.clock import SECOND
 from meterline.base.errors import Unavailable, quoted
 from meterline.base.storage import Check, Item, Store, Write, as_read, chunks
-from meterline.billing.rating.counting import rollup_for
+from meterline.billing.ingest.rollups import rollup_for
 from meterline.metering.events import Event, Identity, Pricing, event_from
 from meterline.metering.rollup.changes import Change
 from meterline.metering.rollup.event_types import open_registry

@@ -7,7 +7,7 @@ from meterline.base.auth import workspaces
 from meterline.base.errors import quoted
 from meterline.base.storage import ConditionFailed, Query, Table
 from meterline.base.webhooks import outbox
-from meterline.billing.rating.counting import review_thresholds
+from meterline.billing.ingest.rollups import review_thresholds
 from meterline.billing.subscriptions.unused_meters import free_all
 from meterline.metering.meters.builds import BUILDS, queueing_build
 from meterline.metering.meters.registry import EVENT_TYPES

@@ -2,8 +2,9 @@
 
 statements     Closes periods, and adjusts them later
 migrations     Moves a plan's subscribers to its present version
+ingest         Spends, priced events, and the rollup with all that follows counting
 rating         What a customer's usage costs: charges, event prices and backtests
-credits        Prepaid balances, and spends
+credits        Prepaid balances
 plans          Price lists that subscriptions share
 subscriptions  Which terms bill which time
 products       What is sold, and at which prices

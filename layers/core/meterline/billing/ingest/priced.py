@@ -10,9 +10,9 @@ from meterline.base.clock import SECOND, attempts
 from meterline.base.storage import Store
 from meterline.base.values.ids import new_id
 from meterline.base.values.instants import iso
+from meterline.billing.ingest.rollups import rollup_for
 from meterline.billing.rating import calculations
 from meterline.billing.rating.calculations import Quote
-from meterline.billing.rating.counting import rollup_for
 from meterline.billing.rating.simulate import STALE
 from meterline.metering.events import Incoming, Status, calculation_id
 from meterline.metering.events.ingest import MakeWay, Outcome, ingest
