@@ -587,6 +587,8 @@ Resources:
 
   CreditsFunction:
     Type: AWS::Serverless::Function
+    # Those of an older release would leave the mark on a hold that they settle, and it would lapse.
+    DependsOn: [IngestFunction, BatchFunction, SendersFunction, CalculationsFunction, BackfillFunction]
     Properties:
       CodeUri: functions/credits
       MemorySize: 1769
@@ -651,6 +653,20 @@ Resources:
         Messages: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: /v1/webhooks/messages}}
         Message: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: "/v1/webhooks/messages/{id}"}}
         Resend: {Type: Api, Properties: {RestApiId: !Ref Api, Method: post, Path: "/v1/webhooks/messages/{id}/resend"}}
+
+  LimitsFunction:
+    Type: AWS::Serverless::Function
+    Properties:
+      CodeUri: functions/limits
+      MemorySize: 1769
+      Policies:
+        - Statement:
+            # It writes only saved sums and folds.
+            - {Effect: Allow, Resource: !GetAtt UsageTable.Arn, Action: [dynamodb:BatchGetItem, dynamodb:Query, dynamodb:PutItem]}
+            - {Effect: Allow, Resource: !GetAtt ControlTable.Arn, Action: [dynamodb:BatchGetItem, dynamodb:Query]}
+      Events:
+        Get: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: "/v1/customers/{id}/limits"}}
+        Reached: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: /v1/limits/reached}}
 
   RollupFunction:
     Type: AWS::Serverless::Function

@@ -18,7 +18,7 @@ from meterline_cli.output import note
 COMMANDS = {
     "serve": "serve",
     "import": "import_file",
-    **{name: name for name in ("export", "usage", "audit", "restore", "doctor")},
+    **{name: name for name in ("export", "usage", "limits", "audit", "restore", "doctor")},
     **{name: name for name in ("catalog", "statements", "credits", "keys", "workspaces")},
 }
 """Each one's module, which has a function of the module's name, or else an `app` of subcommands."""

@@ -16,6 +16,7 @@ from meterline.base.storage import Planned
 from meterline.base.values.changes import Changes
 from meterline.base.webhooks.outbox import MessageType
 from meterline.billing.credits.schema import BalanceSummary
+from meterline.billing.limits.schema import LimitReached
 from meterline.billing.rating.calculations import CalculationReply
 from meterline.billing.statements.schema import Statement
 from meterline.metering.aggregators import AggregatorReply
@@ -27,6 +28,7 @@ PATH = ROOT / "functions/meta/openapi.json"
 _REF = "#/components/schemas/{model}"
 
 _NOUNS = {
+    "limits": "Limits",
     "credits": "Credits",
     "spend": "Credits",
     "statements": "Statements",
@@ -55,6 +57,7 @@ _MESSAGES: dict[MessageType, type[BaseModel]] = {
     "statement.closed": Statement,
     "credit.low_balance": BalanceSummary,
     "credit.balance_at_zero": BalanceSummary,
+    "limit.reached": LimitReached,
 }
 
 _TEXT = {"schema": {"type": "string"}}

@@ -5,6 +5,8 @@ from meterline.base.http.api import Api, Request
 from meterline.base.http.lists import Listing, page_of
 from meterline.base.storage import Planned
 from meterline.base.values.changes import Changes
+from meterline.billing.limits.aggregators import refuse_if_limited
+from meterline.billing.subscriptions.limits import can_be_limited
 from meterline.billing.subscriptions.unused_meters import making_room
 from meterline.metering.aggregators import (
     AGGREGATOR,
@@ -51,10 +53,17 @@ def get_aggregator(request: Request) -> AggregatorReply:
 @handler.route("PUT", "/v1/aggregators/{id}", Scope.ADMIN)
 def update_aggregator(request: Request, body: Changes[AggregatorFields]) -> Planned[AggregatorReply]:
     """Change the fields that are given. A new filter or operation covers past events too."""
-    return making_room(repository.updating, request.store, request.workspace, request.id_of(AGGREGATOR), body)
+    store, workspace = request.store, request.workspace
+    plan = making_room(repository.updating, store, workspace, request.id_of(AGGREGATOR), body)
+    if not can_be_limited(plan.result):
+        refuse_if_limited(store, workspace, plan.result.id, f"make it a metered {plan.result.operation}")
+    return plan
 
 
 @handler.route("DELETE", "/v1/aggregators/{id}", Scope.ADMIN, status=204)
 def delete_aggregator(request: Request) -> Planned[None]:
-    """Delete an aggregator that no product uses. Its events stay."""
-    return repository.deleting(request.store, request.workspace, request.id_of(AGGREGATOR))
+    """Delete an aggregator that no product or limit uses. Its events stay."""
+    aggregator_id = request.id_of(AGGREGATOR)
+    plan = repository.deleting(request.store, request.workspace, aggregator_id)
+    refuse_if_limited(request.store, request.workspace, aggregator_id, "delete it")
+    return plan

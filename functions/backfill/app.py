@@ -1,4 +1,4 @@
-"""Builds new meters over past events, and runs deletions and migrations. Saving a job wakes it."""
+"""Builds new meters over past events, runs deletions and migrations, and lets holds lapse. A job wakes it."""
 
 from functools import partial
 from typing import Any
@@ -11,7 +11,7 @@ from meterline.billing.ingest.rollups import review_thresholds
 from meterline.billing.migrations import work as migrations
 from meterline.billing.migrations.repository import MIGRATION_JOBS
 from meterline.billing.rating.erasing import erase_calculations
-from meterline.metering.deletions import DELETION_JOBS, work
+from meterline.metering.deletions import DELETION_JOBS, lapsing, work
 from meterline.metering.meters.builds import BUILDS
 from meterline.metering.rollup import backfill
 
@@ -24,5 +24,6 @@ def handler(event: dict[str, Any], context: LambdaContext) -> dict[str, Any]:
             (BUILDS, partial(backfill.shift, after_build=review_thresholds)),
             (DELETION_JOBS, partial(work.shift, erase_copies=erase_calculations)),
             (MIGRATION_JOBS, migrations.shift),
+            (lapsing.LAPSE_JOBS, lapsing.shift),
         ],
     )

@@ -1,4 +1,4 @@
-"""Checks the stream, closes what is due, and looks at expired credits and deletions. A schedule wakes it."""
+"""On a schedule: checks the stream, closes what is due, and looks at credits, limits, holds and jobs."""
 
 from typing import Any
 
@@ -7,11 +7,11 @@ from aws_lambda_powertools.utilities.typing import LambdaContext
 from meterline.audit.stalls import check_stalls
 from meterline.base.jobs.turns import take_turns
 from meterline.base.runtime import runtime_of
-from meterline.billing.ingest import schedule as credits_schedule
+from meterline.billing.ingest import reviews
 from meterline.billing.migrations.repository import MIGRATION_JOBS
 from meterline.billing.statements import schedule
 from meterline.metering.aggregators.renewal import renew_once
-from meterline.metering.deletions import DELETION_JOBS
+from meterline.metering.deletions import DELETION_JOBS, lapsing
 from meterline.metering.rollup import upgrade
 from meterline.metering.rollup.watch import check_stream
 
@@ -20,14 +20,15 @@ def handler(event: dict[str, Any], context: LambdaContext) -> None:
     runtime = runtime_of(context)
     store = runtime.store
     switch = upgrade.note_deployed(store)
+    lapsing.wake(store)
     may_close = check_stream(store, runtime.deployed)
     if runtime.deployed:  # only there can a trigger stop on its own
         check_stalls(store)
     DELETION_JOBS.wake_all(store)
     MIGRATION_JOBS.wake_all(store)
     renew_once(store, switch)
-    balances = credits_schedule.tasks(store)
+    looks = reviews.tasks(store)
     if may_close:
-        schedule.run(store, beside=balances)
+        schedule.run(store, beside=looks)
     else:
-        take_turns(store, balances)
+        take_turns(store, looks)

@@ -5,12 +5,14 @@ from functools import partial
 from typing import TypeVar, TypeVarTuple
 
 from meterline.base.auth import Scope
+from meterline.base.clock import SECOND
 from meterline.base.http.api import Api, Request
 from meterline.base.http.lists import Listing
 from meterline.base.storage import Planned
 from meterline.base.values.changes import Changes
 from meterline.billing.credits import balances, schema, transactions
 from meterline.billing.credits.customer import Credits
+from meterline.billing.ingest.schema import RefusedSpend, SpendQuery, SpendReply
 from meterline.billing.ingest.spend import spend
 from meterline.billing.products.schema import PRODUCT
 from meterline.metering.deletions.resends import make_way
@@ -32,15 +34,16 @@ def _on_credits(request: Request, work: Callable[[Credits, *Ts], T], *given: *Ts
     return balances.on_credits(request.store, request.workspace, request.path(), work, *given)
 
 
-@handler.route("POST", "/v1/events/spend", Scope.INGEST, status=201, other_replies={402: schema.RefusedSpend})
-def spend_credits(request: Request, body: SentEvent, query: schema.SpendQuery) -> schema.SpendReply:
-    """Store and count an event if credits cover it. Otherwise answer 402, and store nothing."""
-    event = accept(body, request.caller, request.store.clock.now())
-    reply = spend(request.store, event)
+@handler.route("POST", "/v1/events/spend", Scope.INGEST, status=201, other_replies={402: RefusedSpend})
+def spend_credits(request: Request, body: SentEvent, query: SpendQuery) -> SpendReply:
+    """Store and count an event if credits and limits allow it. Otherwise answer 402, and store nothing."""
+    now = request.store.clock.now()
+    event, held_until = accept(body, request.caller, now), query.hold_for and now + query.hold_for * SECOND
+    reply = spend(request.store, event, held_until)
     changed_nothing = reply.status in (Status.UNCHANGED, Status.STALE)
     if changed_nothing and make_way(request.store, request.workspace, [event.identity.key]):
-        reply = spend(request.store, event)
-    if reply.status is Status.STALE:
+        reply = spend(request.store, event, held_until)
+    if reply.status is Status.STALE and not held_until:
         send_late(request.store, [event], partial(may_keep_past, request.store, request.workspace))
     return reply
 

@@ -8,7 +8,8 @@ from meterline.base.http.api import Api, Request
 from meterline.base.http.lists import Listing, Paging
 from meterline.base.storage import Planned, commit
 from meterline.base.values.changes import Changes
-from meterline.billing.credits.subscriptions import keep_allowances, within_limits
+from meterline.billing.credits.subscriptions import keep_allowances, within_allowances
+from meterline.billing.limits.aggregators import following
 from meterline.billing.plans import subscribing
 from meterline.billing.rating.claims import passing_to_names
 from meterline.billing.subscriptions import one_offs
@@ -32,7 +33,8 @@ handler = Api()
 def create_subscription(request: Request, body: SubscriptionFields) -> Planned[SubscriptionReply]:
     """Subscribe a customer to a plan, or to products at the prices given or else the catalogue's."""
     store, workspace = request.store, request.workspace
-    return within_limits(store, workspace, making_room(subscribing.creating, store, workspace, body))
+    plan = making_room(subscribing.creating, store, workspace, body)
+    return following(store, workspace, within_allowances(store, workspace, plan))
 
 
 @handler.route("GET", "/v2/subscriptions", Scope.READ)
@@ -53,7 +55,7 @@ def update_subscription(request: Request, body: Changes[SubscriptionChanges]) ->
     """Change the fields that are given. Terms change now, or from `apply_at`."""
     store, workspace = request.store, request.workspace
     plan = making_room(subscribing.updating, store, workspace, request.path(), body)
-    return within_limits(store, workspace, plan)
+    return following(store, workspace, within_allowances(store, workspace, plan))
 
 
 @handler.route("POST", "/v1/subscriptions/{id}/cancel", Scope.ADMIN)
@@ -61,14 +63,14 @@ def cancel_subscription(request: Request, body: Cancellation | None) -> Planned[
     """End a subscription, by default now."""
     store, workspace = request.store, request.workspace
     plan = subscriptions.cancelling(store, workspace, request.path(), body or Cancellation())
-    return within_limits(store, workspace, plan)
+    return within_allowances(store, workspace, plan)
 
 
 @handler.route("POST", "/v1/subscriptions/{id}/reinstate", Scope.ADMIN)
 def reinstate_subscription(request: Request) -> Planned[SubscriptionReply]:
     """Undo a cancellation that is still ahead."""
     store, workspace = request.store, request.workspace
-    return within_limits(store, workspace, subscriptions.reinstating(store, workspace, request.path()))
+    return within_allowances(store, workspace, subscriptions.reinstating(store, workspace, request.path()))
 
 
 @handler.route("DELETE", "/v2/subscriptions/{id}", Scope.ADMIN, status=204)

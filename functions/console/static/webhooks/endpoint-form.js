@@ -4,7 +4,7 @@ import { call, path, post } from "../shared/api.js";
 import { announce, button, dialog, h, submit } from "../shared/dom.js";
 import { checkbox, confirm, field, form, input } from "../shared/forms.js";
 
-export const MESSAGE_TYPES = ["statement.closed", "aggregator.threshold_crossed", "credit.low_balance", "credit.balance_at_zero", "event.price_calculated", "aggregator.updated"];
+export const MESSAGE_TYPES = ["statement.closed", "aggregator.threshold_crossed", "credit.low_balance", "credit.balance_at_zero", "limit.reached", "event.price_calculated", "aggregator.updated"];
 
 export function endpointDialog(old, done) {
   const route = path`v1/webhooks/endpoints/${old.id}`;

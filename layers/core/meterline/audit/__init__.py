@@ -7,6 +7,7 @@ under the same conditions as the rollup's own commits, before it is reported or 
 The schedule runs `stalls`.
 """
 
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from meterline.base.errors import Unavailable
 from meterline.base.storage import Store
 from meterline.metering.series import Series
 
-UNREADABLE = (KeyError, ValueError, TypeError, ArithmeticError, AttributeError, IndexError)
+UNREADABLE = (KeyError, ValueError, TypeError, ArithmeticError, AttributeError, IndexError, zlib.error)
 """What parsing a damaged item can raise."""
 
 

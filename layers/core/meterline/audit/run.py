@@ -16,7 +16,9 @@ from meterline.audit.wakeups import resume_work
 from meterline.base.errors import quoted
 from meterline.base.storage import ConditionFailed, Delete, Item, Key, Table, as_read
 from meterline.billing.rating import calculations
+from meterline.metering.deletions import lapsing
 from meterline.metering.events import Event, Identity
+from meterline.metering.events.holds import HELD
 from meterline.metering.rollup import backfill, history
 from meterline.metering.rollup.markers import is_marker
 from meterline.metering.rollup.repairs import is_repair_note, is_sealed, note_damage, seal
@@ -98,11 +100,25 @@ def _check_events(audit: Audit, progress: Progress, began: int, deletions: Delet
                 series = Series(event.identity.workspace, event.identity.event_type, content.customer)
                 places.append(Place(series, content.timestamp, event.identity.record_id))
             deletions.look_at(event)
+            if HELD in item:
+                _check_hold(audit, event, item[HELD])
             if event.deleted and event.written + audit.settle < began:
                 _check_erased(audit, event)
         unmended |= check_places(audit, places, began)
         progress(Table.EVENTS, len(items))
     return unmended
+
+
+def _check_hold(audit: Audit, event: Event, until: int) -> None:
+    store, identity = audit.store, event.identity
+    reminder = lapsing.reminding(identity, until)
+    # The reminder first, as it goes when the hold does.
+    if not store.get(reminder.key) and (store.get(identity.key) or {}).get(HELD) == until:
+        if audit.repair:
+            store.write(reminder)
+        audit.found(
+            f"the hold {quoted(identity.record_id)} of the workspace {identity.workspace} never lapses"
+        )
 
 
 def _check_erased(audit: Audit, event: Event) -> None:

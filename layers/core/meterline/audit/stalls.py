@@ -10,6 +10,7 @@ from meterline.base.values.ids import made_at
 from meterline.base.webhooks import outbox
 from meterline.billing.migrations.repository import MIGRATION_JOBS
 from meterline.metering.deletions import DELETION_JOBS
+from meterline.metering.deletions.lapsing import LAPSE_JOBS
 from meterline.metering.meters.builds import BUILDS
 
 _MESSAGE_TIME = 15 * MINUTE
@@ -25,6 +26,7 @@ def check_stalls(store: Store) -> None:
             "a migration", now - _JOB_TIME, (each.value.migration_id for each in MIGRATION_JOBS.all(store))
         )
         _check("a deletion", now - _JOB_TIME, (each.value.match.id for each in DELETION_JOBS.all(store)))
+        _check("lapsing holds", now - _JOB_TIME, (each.value.id for each in LAPSE_JOBS.all(store)))
     except Unavailable:
         return  # the next run looks again
     except Exception as error:  # closing does not depend on it

@@ -3,6 +3,7 @@
 statements     Closes periods, and adjusts them later
 migrations     Moves a plan's subscribers to its present version
 ingest         Spends, priced events, and the rollup with all that follows counting
+limits         How much of its limits a customer has used, and the marks that it has reached
 rating         What a customer's usage costs: charges, event prices and backtests
 credits        Prepaid balances
 plans          Price lists that subscriptions share

@@ -14,6 +14,7 @@ MessageType = Literal[
     "statement.closed",
     "credit.low_balance",
     "credit.balance_at_zero",
+    "limit.reached",
 ]
 
 

@@ -1,14 +1,9 @@
 """Announcing low and empty balances. Whatever may move a balance looks at it, and commits with the guard."""
 
-from collections.abc import Mapping, Sequence
-from contextlib import nullcontext, suppress
 from decimal import Decimal
-from functools import partial, reduce
+from functools import reduce
 
-from meterline.base.clock import MINUTE, SECOND
-from meterline.base.errors import NotFound, Unavailable
-from meterline.base.storage import Store, Write, commit, put
-from meterline.base.telemetry import log_failure
+from meterline.base.storage import Put, Write, put
 from meterline.base.values.instants import LATEST
 from meterline.base.values.numbers import EXACT, ZERO
 from meterline.base.webhooks.outbox import Message, MessageType, message, posting
@@ -21,19 +16,12 @@ from meterline.billing.credits.stored import (
     Balance,
     Guard,
     LastSpend,
+    LimitNotes,
     Wallet,
     guard_key,
     wallet_key,
 )
 from meterline.billing.subscriptions.due import CREDITS
-from meterline.metering.customers.accounts import Account, accounts_of
-from meterline.metering.meters.registry import Registry
-from meterline.metering.rollup.budget import Budget
-from meterline.metering.rollup.changes import Change
-from meterline.metering.series.whole_reads import until_whole
-
-LOOK_TIME = 2 * SECOND
-"""For one customer's balances where there is no budget, before they are left to the schedule."""
 
 _EDGES_LOOKED_AT = 2
 
@@ -74,8 +62,10 @@ class Alerts:
             data = shown(self._credits.customer, standing, at).model_dump(exclude={"grants"})
             self._messages.append(message(kind, standing.now, data=data))
 
-    def writes(self, balance: Balance | None = None, spend: LastSpend | None = None) -> list[Write]:
-        """With a balance to store, or a spend. None at all if nothing has changed."""
+    def writes(
+        self, balance: Balance | None = None, spend: LastSpend | None = None, limits: LimitNotes | None = None
+    ) -> list[Write]:
+        """With a balance to store, a spend, or new notes on limits. None at all if nothing has changed."""
         credits, old = self._credits, self._credits.guard
         workspace, customer_id = credits.workspace, credits.account.id
         writes: list[Write] = [*posting(workspace, self._messages, credits.now)]
@@ -84,23 +74,24 @@ class Alerts:
         if balance or balances.keys() != wallet.balances.keys():
             wallet = Wallet(balances=balances, written_at=max(credits.now, wallet.written_at + 1))
             writes.append(put(wallet_key(workspace, customer_id), wallet, credits.wallet_version))
-        if (look := next_look(self._announced)) not in (next_look(old.announced), LATEST):
-            writes.append(CREDITS.reminding(workspace, customer_id, look))
+        limits = limits or old.limits
         guard = Guard(
             wallet_at=wallet.written_at,
             last_spend=spend or old.last_spend,
             announced=self._announced,
             aggregator_ids=tuple(sorted(credits.aggregators)),
             event_types=tuple(credits.event_types),
+            empty_series=credits.empty_series(
+                [*credits.event_types, *(limits.event_types if limits else ())], spend
+            ),
+            limits=None if limits == LimitNotes() else limits,
         )
+        if guard.next_look not in (old.next_look, LATEST):
+            writes.append(CREDITS.reminding(workspace, customer_id, guard.next_look))
         return [*writes, guarded(credits, guard)] if writes or guard != old else []
 
 
-def next_look(announced: Mapping[str, Announced]) -> int:
-    return min((each.next_look for each in announced.values()), default=LATEST)
-
-
-def guarded(credits: Credits, guard: Guard) -> Write:
+def guarded(credits: Credits, guard: Guard) -> Put:
     key = guard_key(credits.workspace, credits.account.id)
     return put(key, guard, credits.guard_version)
 
@@ -110,46 +101,3 @@ def _level(balance: Balance, credits: Decimal, next_look: int) -> Announced:
     return Announced(
         low=threshold is not None and credits <= threshold, zero=credits <= 0, next_look=next_look
     )
-
-
-def review(store: Store, workspace: str, account: Account) -> None:
-    """Looks again after each commit, as usage that it has not seen may have undone what it has noted."""
-
-    def plan() -> tuple[list[Write], bool]:
-        credits = Credits(store, workspace, account)
-        alerts = Alerts(credits)
-        for standing in map(credits.standing, credits.balances.values()):
-            alerts.look_at(standing)
-            standing.draws.renew()
-        return (writes := alerts.writes()), bool(writes)
-
-    with suppress(NotFound):  # the customer has been deleted
-        while commit(store, partial(until_whole, store, plan)):
-            pass
-
-
-def after_counting(
-    store: Store, registry: Registry, changes: Sequence[Change], budget: Budget | None = None
-) -> None:
-    """Counting does not depend on it. Of two commits that cross a mark between them, the later sees both."""
-    names = {series.customer for each in changes if not each.event.replayed for series, _ in each.rows}
-    if not (registry.value.drawn_on and names):
-        return
-    for account in set(accounts_of(store, registry.workspace, names).values()):
-        if account.registered and not _looked_at(store, registry.workspace, account, budget):
-            now = store.clock.now()  # a minute's batches leave one reminder between them
-            store.write(CREDITS.reminding(registry.workspace, account.id, now - now % MINUTE))
-
-
-def _looked_at(store: Store, workspace: str, account: Account, budget: Budget | None) -> bool:
-    if budget and not budget.has_time:
-        return False
-    try:
-        with budget.spending() if budget else nullcontext():
-            review(budget.limiting(store) if budget else store.within(LOOK_TIME), workspace, account)
-    except Unavailable:
-        return False
-    except Exception as error:
-        log_failure("A balance could not be looked at", error, customer=account.id)
-        return False
-    return True

@@ -5,13 +5,14 @@ from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 
 from meterline.base.errors import Unavailable
-from meterline.base.storage import ConditionFailed, Put, Store, Write, as_read
+from meterline.base.storage import ConditionFailed, Put, Store, Write
 from meterline.base.telemetry import log_failure
 from meterline.billing.credits.customer import Credits
 from meterline.billing.credits.draws import Unsaved
 from meterline.billing.credits.stored import LastSpend
 from meterline.metering.customers.accounts import accounts_of
 from meterline.metering.events import Incoming, event_from
+from meterline.metering.events.holds import HELD, as_it_is
 from meterline.metering.meters.registry import Registry
 from meterline.metering.rollup import history
 from meterline.metering.rollup.backfill import empty_tail
@@ -22,11 +23,13 @@ from meterline.metering.rollup.ledger import Ledger
 from meterline.metering.rollup.pending import pending_changes
 from meterline.metering.rollup.transaction import TooMuch
 from meterline.metering.series.checked_reads import Torn
+from meterline.metering.series.history import Replacement
+from meterline.metering.series.snapshot import Snapshot
 from meterline.metering.series.tail import Tail
 from meterline.metering.thresholds.watcher import ThresholdWatcher
 
-_GUARD_WRITES = 4
-"""The guard, the wallet, messages and a reminder."""
+_GUARD_WRITES = 8
+"""The guard, the wallet, two sets of messages, three reminders, and the customer's entry in a list."""
 
 
 @dataclass(frozen=True)
@@ -37,18 +40,32 @@ class CountedSpend:
     """A version before it that was still in the stream, and is counted with it."""
     unsaved: Unsaved
     """That, and the event itself."""
+    drafts: Sequence[Snapshot]
+    """The series that it changes, as they will be."""
+    replaced: Sequence[Replacement]
+    """What it adds to the past of seats."""
 
 
-def counting(credits: Credits, event: Incoming) -> CountedSpend:
-    """For an event that is new, or that replaces the stored one."""
+def counting(
+    credits: Credits, event: Incoming, held_until: int | None = None, judges: bool = False
+) -> CountedSpend:
+    """For an event that is new, or that replaces the stored one.
+
+    A caller that `judges` looks at all that the event can take over a mark, so the rollup need not.
+    """
     store, identity = credits.store, event.identity
     item = store.get(identity.key)
     old = event_from(item) if item else None
     kept = {name: item[name] for name in ("deleted", "ever_priced") if item and name in item}
-    revision = {"revision": old.revision + 1 if old else 1, "written": store.clock.now()}
-    stored = Put(
-        identity.key, kept | event.attributes | revision, as_read("revision", old.revision if old else None)
-    )
+    revision = old.revision + 1 if old else 1
+    stays = not (old and old.content) or old.content.customer in credits.account.names
+    marks = {
+        "revision": revision,
+        "written": store.clock.now(),
+        **({HELD: held_until} if held_until else {}),
+        **({"judged": revision} if judges and stays else {}),
+    }
+    stored = Put(identity.key, kept | event.attributes | marks, as_it_is(item))
     earlier = pending_changes(store, old, event.content.customer) if old else []
     if earlier is None and old and not old.content:
         earlier = []  # the stream takes away what was deleted, wherever it stood
@@ -116,4 +133,5 @@ def _counted(credits: Credits, changes: Sequence[Change], stored: Put, with_thre
         rows=len(tail.rows),
         at=credits.now,
     )
-    return CountedSpend(writes, last, unsaved[-2], unsaved[-1])
+    replaced = [one for each in changes for one in history.replacements_in(each)]
+    return CountedSpend(writes, last, unsaved[-2], unsaved[-1], drafts, replaced)

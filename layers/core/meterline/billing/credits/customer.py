@@ -1,12 +1,13 @@
 """Reading all of a customer's credits as they stood at one point, in two round trips."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 
 from meterline.base.errors import NotFound, quoted
 from meterline.base.storage import Key, Store
 from meterline.base.storage.read_ahead import ReadAhead
 from meterline.base.values.calendar import Span
+from meterline.base.values.ids import fingerprint
 from meterline.billing.credits.allowances import Allowances, allowances_of, credit_products, overage_spans
 from meterline.billing.credits.draws import Draws, terms_of
 from meterline.billing.credits.dropped import dropped_spans
@@ -18,6 +19,7 @@ from meterline.billing.credits.stored import (
     WALLETS,
     Balance,
     Guard,
+    LastSpend,
     Wallet,
     guard_key,
     past_key,
@@ -35,7 +37,10 @@ from meterline.metering.customers.repository import CUSTOMERS
 from meterline.metering.rollup.repairs import SEALS, is_sealed
 from meterline.metering.series import Series
 from meterline.metering.series.checked_reads import VERIFIED_FOR, Torn
+from meterline.metering.series.snapshot import Snapshot
 from meterline.metering.series.sums import sums_key
+from meterline.metering.series.tail import Tail
+from meterline.metering.series.tallies import Head
 from meterline.metering.series.whole_reads import check_whole, read_snapshots
 
 
@@ -55,13 +60,22 @@ def new_balance(product: Product, starts_at: int | None, created_at: str) -> Bal
     )
 
 
+def _fingerprint(series: Series) -> str:
+    return fingerprint(series.pk, length=8)
+
+
 class Credits:
     """The guard is read before any usage, so a spend that this has not seen has changed the guard since."""
 
     def __init__(
-        self, store: Store, workspace: str, account: Account, as_if: list[Subscription] | None = None
+        self,
+        store: Store,
+        workspace: str,
+        account: Account,
+        as_if: list[Subscription] | None = None,
+        also: Callable[["Credits"], Iterable[Key]] = lambda _: (),
     ) -> None:
-        """`as_if` takes the place of the stored subscriptions."""
+        """`as_if` takes the place of the stored subscriptions. `also` names more to read ahead."""
         self.store = store = store if isinstance(store, ReadAhead) else ReadAhead(store)
         self.workspace, self.account = workspace, account
         found = store.get_many(first_keys(workspace, account.id))
@@ -79,7 +93,7 @@ class Credits:
         recent = max(self.wallet.written_at, self.guard.wallet_at) + VERIFIED_FOR > self.now
         if self.guard.wallet_at != self.wallet.written_at and recent:
             raise Torn
-        store.read_ahead(self._likely_keys())
+        store.read_ahead([*self._likely_keys(), *also(self)])
         self.subscriptions = of_customer(store, workspace, self.customer)
         # After the customer, so that they have every subscription that it no longer lists.
         past_keys = list(map(self._past_key, self.wallet.balances))
@@ -95,7 +109,9 @@ class Credits:
         self.products: dict[str, Product] = {}
         self.balances = self._balances()
         self.aggregators: dict[str, Aggregator] = {}
+        self._snapshots: dict[Series, Snapshot] = {}
         self._read_usage(self.products.values())
+        self._check_last_spend()
 
     @property
     def zone(self) -> str:
@@ -108,6 +124,38 @@ class Credits:
 
     def series(self, event_types: Iterable[str]) -> list[Series]:
         return [Series(self.workspace, each, name) for each in event_types for name in self.account.names]
+
+    def usage_keys(self, event_types: Iterable[str], sums_of: Collection[str] = ()) -> Iterator[Key]:
+        for series in self.series(event_types):
+            yield series.head_key
+            if _fingerprint(series) not in self.guard.empty_series:
+                yield from (series.tail_key, *(sums_key(series, each) for each in sums_of))
+
+    def snapshots(self, event_types: Collection[str]) -> list[Snapshot]:
+        if unread := [each for each in self.series(event_types) if each not in self._snapshots]:
+            found = self.store.get_many(self.usage_keys({each.event_type for each in unread}))
+            empty = {
+                each
+                for each in unread
+                if each.head_key not in found and _fingerprint(each) in self.guard.empty_series
+            }
+            read = read_snapshots(self.store, (each for each in unread if each not in empty))
+            read += (Snapshot(self.store, each, Head(), Tail(each)) for each in empty)
+            for event_type in event_types:
+                check_whole([each for each in read if each.series.event_type == event_type])
+            self._snapshots |= {each.series: each for each in read}
+        return [self._snapshots[each] for each in self.series(event_types)]
+
+    def empty_series(self, event_types: Iterable[str], spend: LastSpend | None) -> tuple[str, ...]:
+        """For the next guard."""
+        spent_in = spend and Series(self.workspace, spend.event_type, spend.name)
+
+        def is_empty(series: Series) -> bool:
+            known = self._snapshots.get(series)
+            return not known.head.version if known else _fingerprint(series) in self.guard.empty_series
+
+        series = self.series(sorted(set(event_types)))
+        return tuple(_fingerprint(each) for each in series if each != spent_in and is_empty(each))
 
     def balance(self, product_id: str) -> Balance:
         if product_id not in self.balances:
@@ -136,7 +184,7 @@ class Credits:
         product, grants = self.products[balance.product_id], self.grants_of(balance)
         starts_at = grants.first_at if balance.starts_at is None else balance.starts_at
         terms = list(terms_of(product, self.aggregators, starts_at))
-        draws = Draws(terms, self._snapshots.values(), product.id if saved_sums else None)
+        draws = Draws(terms, self.snapshots(self.event_types), product.id if saved_sums else None)
         horizon = max(self.now, reaching, draws.last_at)
         overage = [
             *balance.overage,
@@ -160,8 +208,9 @@ class Credits:
         yield from map(self._past_key, self.wallet.balances)
         yield from (PRODUCTS.key(workspace, each) for each in products)
         yield from (AGGREGATORS.key(workspace, each) for each in self.guard.aggregator_ids)
-        for series in self.series(self.guard.event_types):
-            yield from (series.head_key, series.tail_key, *(sums_key(series, each) for each in products))
+        yield from self.usage_keys(self.guard.event_types, products)
+        if spent_in := self._last_spent_in():
+            yield spent_in.tail_key
 
     def _balances(self) -> dict[str, Balance]:
         """A subscription to a credit product opens a balance. The next write of the guard stores it."""
@@ -177,11 +226,18 @@ class Credits:
         names = (name for product in added for name in product.drawing)
         found = AGGREGATORS.find_many(self.store, self.workspace, names)
         self.aggregators |= {name: each.value for name, each in found.items()}
-        event_types, last = self.event_types, self.guard.last_spend
-        self._snapshots = {each.series: each for each in read_snapshots(self.store, self.series(event_types))}
-        for event_type in event_types:
-            check_whole([self._snapshots[each] for each in self.series([event_type])])
-        if last and last.at + VERIFIED_FOR > self.now and self.is_sealed:
-            spent_in = self._snapshots.get(Series(self.workspace, last.event_type, last.name))
-            if spent_in and (spent_in.tail.commit, len(spent_in.tail.rows)) < (last.commit, last.rows):
+        self.snapshots(self.event_types)
+
+    def _last_spent_in(self) -> Series | None:
+        """While its transaction may not all show."""
+        last = self.guard.last_spend
+        if not (last and last.at + VERIFIED_FOR > self.now and self.is_sealed):
+            return None
+        return Series(self.workspace, last.event_type, last.name)
+
+    def _check_last_spend(self) -> None:
+        """Each spend does this for the one before, whatever it reads itself. So all earlier ones show too."""
+        if (series := self._last_spent_in()) and (last := self.guard.last_spend):
+            tail = Tail.of(series, self.store.get(series.tail_key))
+            if (tail.commit, len(tail.rows)) < (last.commit, last.rows):
                 raise Torn

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal, localcontext
 from typing import NamedTuple
 
+from meterline.base.storage import Put
 from meterline.base.values.calendar import ALL_TIME, Span
 from meterline.base.values.instants import EARLIEST, LATEST, parse
 from meterline.base.values.numbers import EXACT, ZERO
@@ -108,9 +109,8 @@ class Draws:
                 drawn[instant] += total
         return drawn
 
-    def renew(self) -> None:
-        for _, sums in self._sums:
-            sums.renew()
+    def renewals(self) -> list[Put]:
+        return [each for _, sums in self._sums for each in sums.renewal()]
 
     def _loose(self, unsaved: Unsaved) -> Iterator[tuple[int, Decimal]]:
         """What no page holds, each with its timestamp."""

@@ -55,3 +55,7 @@ def _paid_otherwise(
             other = products.get(item.product_id) if item.product_id != product_id else None
             if item.aggregator_id in drawing or (other and drawing.intersection(other.drawing)):
                 yield item.cover.within(subscription.cycle.life)
+        # A free plan gives the usage away, up to its limit.
+        for phase, cover in subscription.overall.covers():
+            if any(each.action == "block" and each.aggregator_id in drawing for each in phase.limits):
+                yield cover.within(subscription.cycle.life)

@@ -1,9 +1,10 @@
 """Credits as a client writes and reads them."""
 
+from collections.abc import Iterable
 from heapq import nlargest
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import BeforeValidator, Field
 
 from meterline.base.errors import Refused
 from meterline.base.http.filters import Kind
@@ -25,7 +26,6 @@ from meterline.billing.credits.burn_down import DEFAULT_PRIORITY, Grant
 from meterline.billing.credits.standing import Standing
 from meterline.billing.products.schema import PRODUCT, ProductId
 from meterline.metering.customers.repository import Customer
-from meterline.metering.events import Status
 
 MAX_SKIP = 10_000
 
@@ -35,12 +35,6 @@ TransactionType = Literal["topup", "usage", "expiration"]
 def _unsupported(value: object) -> None:
     if value is not None:
         raise Refused("is not supported; leave it out")
-
-
-def _no_price(asked: bool) -> bool:
-    if asked:
-        raise Refused("is not supported for a spend; simulate the event for its price")
-    return asked
 
 
 Unsupported = Annotated[None, BeforeValidator(_unsupported)]
@@ -96,10 +90,6 @@ class ManualDraw(Strict):
     usage_retained: Positive
     event_id: Identifier | None = None
     """Makes a repeat change nothing."""
-
-
-class SpendQuery(Model):
-    with_price_calculation: Annotated[bool, AfterValidator(_no_price)] = False
 
 
 class BalanceQuery(Model):
@@ -161,14 +151,11 @@ class Remaining(Model):
     current_balance: Total
 
 
-class SpendReply(Model):
-    status: Status
-    balances: list[Remaining]
-
-
-class RefusedSpend(Model):
-    message: str
-    balances: list[Remaining]
+def remaining(standings: Iterable[Standing]) -> list[Remaining]:
+    return [
+        Remaining(product_id=each.balance.product_id, current_balance=each.current.balance)
+        for each in standings
+    ]
 
 
 def expiry_of(grant: Grant) -> str | None:

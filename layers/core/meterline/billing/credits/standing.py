@@ -79,6 +79,12 @@ class Standing:
             grants, drawn = self.grants, self.drawn | self.draws.before([instant], self.unsaved)
         return self.replay(drawn, grants).outcome(min(instant, LATEST - 1), instant)
 
+    def has_overage_at(self, instant: int) -> bool:
+        return any(each.holds(instant) for each in self.overage)
+
+    def is_dropped_at(self, instant: int) -> bool:
+        return any(each.holds(instant) for each in self.dropped)
+
     def unpaid_before(self, instants: Collection[int]) -> dict[int, Decimal]:
         """The usage before each that no grant has covered, and that is not owed."""
         replay = self.replay(self.drawn | self.draws.before(set(instants) - self.drawn.keys(), self.unsaved))

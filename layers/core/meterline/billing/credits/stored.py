@@ -5,6 +5,7 @@ from pydantic import Field
 from meterline.base.storage import Documents, Key
 from meterline.base.values.calendar import Span
 from meterline.base.values.fields import Model, Number, Timestamp, is_unset
+from meterline.base.values.instants import LATEST
 from meterline.billing.credits.allowances import Allowances
 from meterline.billing.credits.burn_down import Grant
 
@@ -53,6 +54,27 @@ class LastSpend(Model):
     at: int
 
 
+class Marked(Model):
+    """What has been announced of one limit in one period."""
+
+    levels: dict[str, str]
+    """By percent, the usage that the mark stood for."""
+    kept_until: int
+
+
+class LimitNotes(Model):
+    marked: dict[str, Marked] = {}
+    is_listed: bool = False
+    """Whether the customer is in the list of those that are past a mark."""
+    next_look: int = LATEST
+    """When a period ends or the limits change. The schedule has a reminder for then."""
+    aggregator_ids: tuple[str, ...] = ()
+    event_types: tuple[str, ...] = ()
+    subscription_ids: tuple[str, ...] = ()
+    has_money: bool = False
+    """These four say what to read ahead."""
+
+
 class Guard(Model):
     """Every spend, change of the wallet and message rewrites it, on condition that it is as it was read."""
 
@@ -62,6 +84,14 @@ class Guard(Model):
     aggregator_ids: tuple[str, ...] = ()
     event_types: tuple[str, ...] = ()
     """With the aggregators, what was read the last time, so that the next can fetch it all at once."""
+    empty_series: tuple[str, ...] = ()
+    """Fingerprints of those that had no events. Of these only the head is read."""
+    limits: LimitNotes | None = Field(None, exclude_if=is_unset)
+
+    @property
+    def next_look(self) -> int:
+        looks = [each.next_look for each in (*self.announced.values(), self.limits) if each]
+        return min(looks, default=LATEST)
 
 
 WALLETS = Documents("credit wallet", Wallet, often_read=True)

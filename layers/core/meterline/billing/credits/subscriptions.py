@@ -29,7 +29,7 @@ _COUNTED_AHEAD = 3653 * DAY
 _MAX_IN_WALLET = 500
 
 
-def within_limits(
+def within_allowances(
     store: Store, workspace: str, plan: Planned[SubscriptionReply]
 ) -> Planned[SubscriptionReply]:
     """Refuses a subscription, or a change to one, that takes its customer past a limit or further past it."""

@@ -6,7 +6,7 @@ from functools import partial
 from meterline.base.errors import Unavailable
 from meterline.base.jobs import SHIFT
 from meterline.base.storage import Store
-from meterline.billing.credits import alerts
+from meterline.billing.ingest import reviews
 from meterline.billing.rating.event_prices import EventPricer
 from meterline.metering.meters.builds import BUILDS, new_build
 from meterline.metering.rollup.backlog import backlogs_of
@@ -22,7 +22,7 @@ from meterline.metering.thresholds.watcher import ThresholdWatcher
 def rollup_for(store: Store, workspace: str, event_type: str, budget: Budget | None = None) -> Rollup:
     registry = open_registry(store, workspace, event_type)
     observers: list[Observer] = [EventPricer(store, workspace, event_type), ThresholdWatcher(store, registry)]
-    return Rollup(store, registry, observers, partial(alerts.after_counting, budget=budget), budget)
+    return Rollup(store, registry, observers, partial(reviews.after_counting, budget=budget), budget)
 
 
 def rollups_of_a_batch() -> Callable[[Store, str, str], Rollup]:
@@ -43,7 +43,7 @@ def review_thresholds(store: Store, series: Series) -> None:
     registry = open_registry(store, series.workspace, series.event_type)
     watcher, name = ThresholdWatcher(store, registry), series.customer
     rollup = Rollup(store, registry, [EventPricer(store, series.workspace, series.event_type), watcher])
-    reviews = (rollup.review(name, partial(watcher.review, each)) for each in watcher.aggregators)
+    looks = (rollup.review(name, partial(watcher.review, each)) for each in watcher.aggregators)
     another = new_build(store.clock.now(), series.workspace, series.event_type, name)
     if backlogs_of(store, [series]) and is_sealed(store) is False:
         store.write(BUILDS.saving(another))  # for the audit, once it has rebuilt the totals
@@ -55,5 +55,5 @@ def review_thresholds(store: Store, series: Series) -> None:
     except Exception:
         store.write(BUILDS.saving(another))  # so that the audit finds the backlog
         raise
-    if not (has_caught_up and all(reviews)):
+    if not (has_caught_up and all(looks)):
         store.write(BUILDS.queueing(another))

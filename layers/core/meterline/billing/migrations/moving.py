@@ -6,7 +6,8 @@ from meterline.base.values.calendar import Span
 from meterline.base.values.changes import Changes
 from meterline.base.values.instants import iso
 from meterline.base.values.zones import GivenTime
-from meterline.billing.credits.subscriptions import within_limits
+from meterline.billing.credits.subscriptions import within_allowances
+from meterline.billing.limits.aggregators import following
 from meterline.billing.migrations.schema import MigrationComparison, MigrationSummary
 from meterline.billing.plans import subscribing
 from meterline.billing.plans.subscribing import OnSale
@@ -55,10 +56,12 @@ def moving(
         new.pending_at,
     ]
     new = new.model_copy(update={"pending_at": min(filter(None, pending), default=None)})
-    saved = within_limits(store, workspace, subscriptions.saving(store, workspace, stored, new, now, writes))
+    saved = within_allowances(
+        store, workspace, subscriptions.saving(store, workspace, stored, new, now, writes)
+    )
     if migration.dry_run:
         return Planned([], _compared(store, workspace, old, new, now))
-    return Planned(saved.writes, None)
+    return Planned(following(store, workspace, saved).writes, None)
 
 
 def _instant(

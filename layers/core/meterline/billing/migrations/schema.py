@@ -12,7 +12,7 @@ class MigrationFields(Strict):
     dry_run: bool = False
     """Move nobody, and show what each subscriber would have paid for its last period."""
     keep_own_terms: bool = False
-    """Also move those with discounts, a minimum or a commitment of their own, which they keep."""
+    """Also move those with discounts, a minimum, a commitment or limits of their own, which they keep."""
 
 
 class MigrationQuery(Model):

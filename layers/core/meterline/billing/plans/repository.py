@@ -35,9 +35,10 @@ from meterline.billing.plans.schema import Plan, PlanFields, PlanReply, PlansQue
 from meterline.billing.prices.tariffs import Rate
 from meterline.billing.products.repository import PRODUCTS
 from meterline.billing.products.schema import Product
+from meterline.billing.subscriptions.limits import aggregator_ids, holding_aggregators
 from meterline.billing.subscriptions.overall import OVERALL
 from meterline.billing.subscriptions.phases import shortest
-from meterline.billing.subscriptions.rephasing import check_commitment
+from meterline.billing.subscriptions.rephasing import check_intervals
 from meterline.billing.subscriptions.schema import PLAN, ItemFields, ItemReply, ItemTerms
 from meterline.billing.subscriptions.stored import SUBSCRIPTIONS
 from meterline.billing.subscriptions.terms import Terms, check_discounts
@@ -127,7 +128,7 @@ def creating(store: Store, workspace: str, fields: PlanFields) -> Planned[PlanRe
 
 def updating(store: Store, workspace: str, plan_id: str, changes: Changes[PlanFields]) -> Planned[PlanReply]:
     stored = PLANS.get(store, workspace, plan_id)
-    return _saving(store, workspace, stored, changes.without_null("currency").onto(stored.value))
+    return _saving(store, workspace, stored, changes.without_null("currency", "products").onto(stored.value))
 
 
 def _saving(
@@ -151,13 +152,14 @@ def _saving(
         # It can be renamed or archived even if the catalogue no longer lets it be sold.
         new = new.model_copy(update={name: getattr(old, name) for name in _TERMS})
     else:
-        check_commitment(new.commitment, shortest(terms.items(new.currency)))
+        check_intervals(new, shortest(terms.items(new.currency)))
         check_discounts(store, workspace, new.discounts)
     present = Present.of(store, workspace, new)
     writes = [
         put(PLANS.key(workspace, new.id), present.plan, stored.version if stored else None),
         *recoding(store, workspace, new.id, old.code if old else None, new.code),
         *terms.holding_products(),
+        *holding_aggregators(store, workspace, new.limits, aggregator_ids(old.limits if old else ())),
     ]
     return Planned(writes, present.shown)
 

@@ -4,6 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
+from meterline.base.errors import Refused
 from meterline.base.http.filters import STAMPED, Kind
 from meterline.base.http.lists import Paging
 from meterline.base.values.codes import Code
@@ -32,10 +33,12 @@ class PlanFields(_PlanFields):
 
     currency: Currency | None = None
     """By default the only one that its products are priced in, or else USD."""
-    products: tuple[ItemFields, ...] = Field(min_length=1, max_length=MAX_PRODUCTS)
+    products: tuple[ItemFields, ...] = Field((), max_length=MAX_PRODUCTS)
 
     @model_validator(mode="after")
-    def _no_product_twice(self) -> Self:
+    def _sells_something(self) -> Self:
+        if not (self.products or self.limits):
+            raise Refused("is required, or else limits", "products")
         check_each_once(self.products)
         return self
 

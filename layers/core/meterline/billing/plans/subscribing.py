@@ -48,9 +48,8 @@ class OnSale:
         theirs = {name: getattr(plan, name) for name in OVERALL}
         filled = {name: getattr(fields, name) if name in given else theirs[name] for name in OVERALL}
         own = [name for name in OVERALL if filled[name] != theirs[name]]
-        listed = (
-            fields.products if "products" in given else [ItemFields(id=each.id) for each in plan.products]
-        )
+        own_list = fields.products if "products" in given else ()
+        listed = own_list or [ItemFields(id=each.id) for each in plan.products]
         products = tuple(map(self._product, listed))
         if {*map(terms_of, products)} != {*plan.products}:
             own.append("products")
@@ -102,8 +101,8 @@ def edited(
     shown = old.shown(now)
     fields = changes.without_null("custom_properties", "properties").onto(shown)
     given = set(changes.given)
-    if not fields.products:
-        raise Invalid("products", "must list at least one product")
+    if changes.given.get("products", ()) is None:
+        raise Invalid("products", "must be a list; leave it out to keep them")
     is_sent_back = changes.given.get("plan_version") is not None
     if is_sent_back:
         _check_version(fields, [each.plan.version for each in old.phases if each.plan])

@@ -12,6 +12,7 @@ from meterline.base.values.calendar import Span, joined, without
 from meterline.base.values.fields import Model
 from meterline.base.values.instants import iso
 from meterline.billing.subscriptions.stored import Subscription
+from meterline.metering.customers.accounts import Account
 
 
 class Claims(Model):
@@ -38,6 +39,10 @@ _OF_NAME = Documents("billed time of name", Claims)
 
 def _name_key(workspace: str, name: str) -> Key:
     return _OF_NAME.key(f"{workspace}/{name}", "deleted subscriptions")
+
+
+def claims_keys(workspace: str, account: Account) -> list[Key]:
+    return [CLAIMS.key(workspace, account.id), *(_name_key(workspace, name) for name in account.names)]
 
 
 def claims_on_names(store: Store, workspace: str, names: Sequence[str]) -> dict[str, Claims]:

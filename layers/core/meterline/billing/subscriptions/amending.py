@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from meterline.base.errors import Conflict, Invalid
-from meterline.base.values.instants import iso
+from meterline.base.values.instants import LATEST, iso
 from meterline.base.values.zones import GivenTime
 from meterline.billing.subscriptions import amendments, edits
 from meterline.billing.subscriptions.amendments import Measures
@@ -40,9 +40,19 @@ def amended(old: Subscription, amendment: Amendment, measures: Measures, now: in
     edit = Rephasing(amendment.overall, instant, today, not apply_at, keeps_pending, changes_products)
     new = rephased(old, new, edit)
     check_amounts_keep_their_period(old, new, amendment.overall)
+    check_never_empty(new, instant)
     instants = [*instants, *(each.since for each in new.phases)]
     ahead = (at for at in instants if at > max(min(now, old.end - 1), old.start))
     return new.model_copy(update={"pending_at": min(ahead, default=None)})
+
+
+def check_never_empty(subscription: Subscription, since: int) -> None:
+    """Without products it is a free plan, which is nothing but its limits."""
+    edges = {*(each.until for each in subscription.items), *(each.since for each in subscription.phases)}
+    for at in sorted(each for each in {since, *edges} if since <= each < LATEST):
+        if not (subscription.held_at(at) or (subscription.phases and subscription.overall.at(at).limits)):
+            when = "" if at == since else f" at {iso(at)}, with the pending change"
+            raise Invalid("products", f"would be 0{when}; give at least one product, or limits, or a plan_id")
 
 
 def _waits_for_plans_products(old: Subscription, now: int) -> bool:
@@ -92,7 +102,7 @@ def _with_products(
     items, instants = edits.with_changes(old.cycle, items, [*later, *waiting], measures)
     new, instants = old.with_items(items), [*([instant] if is_dated else []), *instants]
     for at in (instant, *instants):
-        if not 0 < (count := len(new.held_at(at))) <= MAX_PRODUCTS:
+        if (count := len(new.held_at(at))) > MAX_PRODUCTS:
             cause = f"would be {count} at {iso(at)}, with the pending change, and must be 1 to {MAX_PRODUCTS}"
             raise Invalid("products", cause)
     return new, instants
@@ -109,7 +119,8 @@ def applied_at(
     old: Subscription, given: GivenTime, wanted: Sequence[SubscriptionItem] | None, now: int
 ) -> int:
     if given.value == "next_period":
-        instant = amendments.next_period(old.cycle, old.without_pending(now), wanted or old.current(now), now)
+        wanted = old.current(now) if wanted is None else wanted
+        instant = amendments.next_period(old.cycle, old.without_pending(now), wanted, now)
     elif given.value == "now":
         instant = max(now, old.start, old.closed_until)
     else:

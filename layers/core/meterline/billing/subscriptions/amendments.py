@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from meterline.base.values.instants import EARLIEST, LATEST
+from meterline.billing.subscriptions.phases import shortest
 from meterline.billing.subscriptions.timeline import Cycle, SubscriptionItem
 
 
@@ -93,7 +94,8 @@ def next_period(
 ) -> int:
     """When the periods in progress of all the products that change have ended, or if none does, the first."""
     leaving, coming = differences(items, wanted)
-    grids = [cycle.grid(item.interval) for item in leaving or coming or wanted]
+    intervals = [item.interval for item in leaving or coming or wanted] if latest(items) else []
+    grids = [cycle.grid(each) for each in intervals or [shortest([])]]
     ends = [grid.period_at(max(now, cycle.life.start)).end for grid in grids]
     return max(ends) if leaving or coming else min(ends)
 

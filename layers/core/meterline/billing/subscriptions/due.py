@@ -9,4 +9,4 @@ AT_ONCE = Reminders("statement due at once")
 """Of subscriptions whose next statement does not wait for late events."""
 
 CREDITS = Reminders("credits due")
-"""Of customers."""
+"""Of customers, for their balances and limits."""

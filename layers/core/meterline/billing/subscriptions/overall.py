@@ -8,6 +8,7 @@ from meterline.base.errors import Refused
 from meterline.base.values.fields import Label, NotNegative, Positive, Strict
 from meterline.billing.prices.periods import Interval
 from meterline.billing.products.schema import ProductId
+from meterline.billing.subscriptions.limits import Limits
 
 MAX_DISCOUNTS = 5
 
@@ -49,6 +50,7 @@ class OverallTerms(Strict):
     """The least that a billing period costs, after discounts and before tax."""
     commitment: Commitment | None = None
     """The least that a longer term costs. A shortfall is billed at its end."""
+    limits: Limits = ()
 
 
 OVERALL = tuple(OverallTerms.model_fields)

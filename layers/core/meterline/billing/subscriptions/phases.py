@@ -12,11 +12,14 @@ from functools import cached_property
 from itertools import groupby, pairwise
 from typing import Literal, NamedTuple, get_args
 
+from pydantic import Field
+
 from meterline.base.values.calendar import Span
-from meterline.base.values.fields import Model, Number
+from meterline.base.values.fields import Model, Number, is_unset
 from meterline.base.values.instants import LATEST
 from meterline.billing.prices.formula import Acting
 from meterline.billing.prices.periods import Interval
+from meterline.billing.subscriptions.limits import Limit
 from meterline.billing.subscriptions.overall import Commitment, Discount
 from meterline.billing.subscriptions.timeline import Cycle, SubscriptionItem
 
@@ -40,6 +43,7 @@ class Phase(Model):
     discounts: tuple[Granted, ...] = ()
     minimum_invoice_fee: Number | None = None
     commitment: Commitment | None = None
+    limits: tuple[Limit, ...] = Field((), exclude_if=is_unset)
     plan: PlanVersion | None = None
     own_terms: tuple[str, ...] = ()
 
@@ -68,7 +72,8 @@ class _Least(NamedTuple):
 
 
 def shortest(items: Iterable[SubscriptionItem]) -> Interval:
-    return min((each.interval for each in items), key=lambda each: each.duration)
+    """Without products, a month."""
+    return min((each.interval for each in items), key=lambda each: each.duration, default=Interval())
 
 
 @dataclass(frozen=True)
@@ -142,7 +147,7 @@ class Phases:
     def _due(self, whole: Span) -> int:
         return min(whole.end, self.cycle.life.end)
 
-    def _covers(self) -> Iterator[tuple[Phase, Span]]:
+    def covers(self) -> Iterator[tuple[Phase, Span]]:
         ends = [*(each.since for each in self.every[1:]), LATEST]
         return ((each, Span(each.since, end)) for each, end in zip(self.every, ends, strict=False))
 
@@ -157,14 +162,14 @@ class Phases:
 
     @cached_property
     def _intervals(self) -> list[tuple[Interval, Span]]:
-        runs = (list(run) for _, run in groupby(self._covers(), lambda each: each[0].interval.length))
+        runs = (list(run) for _, run in groupby(self.covers(), lambda each: each[0].interval.length))
         return [(run[0][0].interval, Span(run[0][1].start, run[-1][1].end)) for run in runs]
 
     @cached_property
     def _leasts(self) -> list[_Least]:
         minimums: list[_Least] = []
         commitments: list[_Least] = []
-        for phase, cover in self._covers():
+        for phase, cover in self.covers():
             if not (cover := cover.within(self.cycle.life)).length:
                 continue
             if amount := phase.minimum_invoice_fee:

@@ -9,13 +9,13 @@ from meterline.base.errors import Invalid
 from meterline.base.values.ids import fingerprint
 from meterline.base.values.instants import LATEST, iso
 from meterline.billing.prices.periods import Interval
-from meterline.billing.subscriptions.overall import OVERALL, Commitment, Discount
+from meterline.billing.subscriptions.overall import OVERALL, Discount, OverallTerms
 from meterline.billing.subscriptions.phases import Granted, Phase, Phases, shortest
 from meterline.billing.subscriptions.stored import Subscription
 
 MAX_PHASES = 200
 MAX_PERIODS_IN_TERM = 400
-"""The end of a term reads a statement for each."""
+"""The end of a term reads a statement for each, and a limit on money rates each."""
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ def rephased(old: Subscription, new: Subscription, edit: Rephasing) -> Subscript
             phase = _edited(phase, own, edit.changes_products, has_new_plan="plan" in edit.given)
         if at >= settled:
             phase = phase.model_copy(update={"interval": _interval_at(new, at)})
-            check_commitment(phase.commitment, phase.interval)
+            check_intervals(phase, phase.interval)
         if not made or phase.model_copy(update={"since": made[-1].since}) != made[-1]:
             made.append(phase)
     if len(made) > MAX_PHASES:
@@ -72,8 +72,8 @@ def rephased(old: Subscription, new: Subscription, edit: Rephasing) -> Subscript
 def _without_terms(subscription: Subscription) -> tuple[Phase, ...]:
     """Its billing periods so far."""
     edges = {max(edge, subscription.start) for item in subscription.items for edge in item.cover}
-    held = ((at, subscription.held_at(at)) for at in sorted(edges))
-    return tuple(Phase(since=at, interval=shortest(items)) for at, items in held if items)
+    instants = [at for at in sorted(edges) if subscription.held_at(at)] or [subscription.start]
+    return tuple(Phase(since=at, interval=_interval_at(subscription, at)) for at in instants)
 
 
 def _without_pending(phases: Phases, edit: Rephasing) -> Phases:
@@ -91,13 +91,14 @@ def _without_pending(phases: Phases, edit: Rephasing) -> Phases:
     return Phases(phases.cycle, tuple(map(without, phases.every)))
 
 
-def check_commitment(commitment: Commitment | None, period: Interval) -> None:
-    if (
-        commitment
-        and not period.duration <= commitment.interval.duration <= MAX_PERIODS_IN_TERM * period.duration
-    ):
-        cause = f"must be 1 to {MAX_PERIODS_IN_TERM} times as long as the billing period, which is {period}"
-        raise Invalid("commitment.interval", cause)
+def check_intervals(terms: Phase | OverallTerms, period: Interval) -> None:
+    longest = MAX_PERIODS_IN_TERM * period.duration
+    cause = f"{MAX_PERIODS_IN_TERM} times as long as the billing period, which is {period}"
+    if terms.commitment and not period.duration <= terms.commitment.interval.duration <= longest:
+        raise Invalid("commitment.interval", f"must be 1 to {cause}")
+    for index, limit in enumerate(terms.limits):
+        if not limit.aggregator_id and limit.interval and limit.interval.duration > longest:
+            raise Invalid(f"limits.{index}.interval", f"must be at most {cause}")
 
 
 def check_amounts_keep_their_period(old: Subscription, new: Subscription, given: Collection[str]) -> None:

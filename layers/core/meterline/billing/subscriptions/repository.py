@@ -18,9 +18,10 @@ from meterline.base.values.instants import LATEST, iso, parse
 from meterline.base.values.zones import GivenTime
 from meterline.billing.products.subscribers import Subscriber
 from meterline.billing.subscriptions import amendments
-from meterline.billing.subscriptions.amending import Amendment, amended
+from meterline.billing.subscriptions.amending import Amendment, amended, check_never_empty
 from meterline.billing.subscriptions.due import AT_ONCE, CREDITS, STATEMENTS
 from meterline.billing.subscriptions.overall import OVERALL
+from meterline.billing.subscriptions.phases import shortest
 from meterline.billing.subscriptions.rephasing import Rephasing, rephased
 from meterline.billing.subscriptions.schema import (
     Cancellation,
@@ -114,13 +115,17 @@ def creating(
     check_discounts(store, workspace, fields.discounts)
     overall = {**{name: getattr(fields, name) for name in OVERALL}, **on_plan}
     subscription = rephased(subscription, subscription, Rephasing(overall, start, start))
+    check_never_empty(subscription, start)
     if fields.cancel_at:
         subscription = subscription.model_copy(update={"end": _end_at(subscription, fields.cancel_at)})
     if fields.pending_change is not None:
         raise Invalid("pending_change", "is read-only; create the subscription, then change it with apply_at")
     _check_status(fields.status, subscription, now)
     joined = {"subscription_ids": (*customer.subscription_ids, subscription.id), "currency": currency}
-    more = [stored.replace(customer.model_copy(update=joined)), *terms.writes(subscription)]
+    more = [
+        stored.replace(customer.model_copy(update=joined)),
+        *terms.writes(subscription, fields.limits),
+    ]
     return saving(store, workspace, None, subscription, now, more)
 
 
@@ -148,7 +153,7 @@ def edited(
         new = new.model_copy(update={"end": end, "pro_rata": old.pro_rata and end != LATEST})
     overall = {**{name: getattr(fields, name) for name in OVERALL if name in given}, **on_plan}
     if fields.apply_at and not ("products" in given or overall):
-        cause = "needs products, plan_id, discounts, minimum_invoice_fee or commitment"
+        cause = "needs products, plan_id, discounts, minimum_invoice_fee, commitment or limits"
         raise Invalid("apply_at", f"{cause}, to say what applies from then")
     check_discounts(store, workspace, [] if _has_discounts(old, fields, now) else fields.discounts)
     _check_pending(fields.pending_change, old.shown(now).pending_change)
@@ -173,7 +178,8 @@ def edited(
         raise Invalid(
             "products", f"have had more than {MAX_ITEMS} sets of terms; create another subscription"
         )
-    return Planned(terms.writes(new, old.product_ids), new)
+    limits = fields.limits if "limits" in given and new.phases != old.phases else ()
+    return Planned(terms.writes(new, limits, old), new)
 
 
 def _has_discounts(subscription: Subscription, fields: SubscriptionFields, now: int) -> bool:
@@ -232,7 +238,9 @@ def cancelling(
     end = _end_at(old, how.cancel_at) if how.cancel_at else now
     if how.cancellation_strategy == "end_of_period":
         uncut = old.model_copy(update={"end": LATEST})
-        end = max((each.due for each in uncut.pieces_at(end) if each.item.cover.holds(end)), default=end)
+        ends = (each.due for each in uncut.pieces_at(end) if each.item.cover.holds(end))
+        is_free = end >= old.start and not old.held_at(end)
+        end = max(ends, default=uncut.cycle.period_at(shortest([]), end).end if is_free else end)
     return saving(
         store, workspace, stored, old.model_copy(update={"end": end, "pro_rata": how.pro_rata}), now
     )
@@ -258,7 +266,7 @@ def saving(
     has_new_terms = not stored or (new.items, new.phases) != (stored.value.items, stored.value.phases)
     if has_new_terms and _size(new) > MAX_BYTES:
         raise Invalid("products", "take more than 1 MiB with their past terms; use a second subscription")
-    if any(each.given.credit_count for each in (*new.items, *(stored.value.items if stored else ()))):
+    if new.needs_looks or (stored and stored.value.needs_looks):
         more = [*more, CREDITS.reminding(workspace, new.customer_id, now)]
     if new.due_at_once is not None:
         more = [*more, AT_ONCE.reminding(workspace, new.id, new.due_at_once)]
@@ -290,4 +298,6 @@ def deleting(store: Store, workspace: str, subscription_id: str) -> Planned[Subs
     subscriber = Subscriber(customer.value.id, subscription_id)
     links = (Delete(subscriber.key(workspace, name)) for name in stored.value.product_ids)
     left = customer.replace(customer.value.model_copy(update={"subscription_ids": rest}))
-    return Planned([stored.delete(), left, *links], stored.value)
+    now = store.clock.now()
+    look = [CREDITS.reminding(workspace, customer.value.id, now)] if stored.value.limits_from(now) else []
+    return Planned([stored.delete(), left, *links, *look], stored.value)

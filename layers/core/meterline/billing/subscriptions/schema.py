@@ -26,6 +26,7 @@ from meterline.billing.prices.periods import Alignment, Interval
 from meterline.billing.prices.tariffs import Rate
 from meterline.billing.prices.tiers import Bounds, Incomplete, Prices
 from meterline.billing.products.schema import ProductId, ProductIdInQuery
+from meterline.billing.subscriptions.limits import Limit
 from meterline.billing.subscriptions.overall import Commitment, Discount, OverallTerms
 
 MAX_PRODUCTS = 12
@@ -161,7 +162,7 @@ class SubscriptionFields(OverallTerms):
     plan_id: PlanId | None = None
     """Takes the plan's present terms, except for those that are given beside it."""
     plan_version: Echo = None
-    products: tuple[ItemFields, ...] = Field((), min_length=1, max_length=MAX_PRODUCTS)
+    products: tuple[ItemFields, ...] = Field((), max_length=MAX_PRODUCTS)
     custom_properties: Properties = {}
     properties: Properties = {}
     contract_terms: ContractTerms | None = None
@@ -169,9 +170,7 @@ class SubscriptionFields(OverallTerms):
     pending_change: Echo = None
 
     @model_validator(mode="after")
-    def _sells_something(self) -> Self:
-        if not (self.products or self.plan_id):
-            raise Refused("is required, or else plan_id", "products")
+    def _no_product_twice(self) -> Self:
         check_each_once(self.products)
         return self
 
@@ -257,6 +256,7 @@ class TermsReply(Model):
     discounts: list[DiscountReply] = []
     minimum_invoice_fee: Total | None = None
     commitment: Commitment | None = None
+    limits: list[Limit] = []
     plan_id: str | None = None
     plan_version: int | None = None
     own_terms: list[str] = []

@@ -13,7 +13,8 @@ from meterline.base.values.instants import EARLIEST, LATEST, iso, parse
 from meterline.base.values.properties import Properties
 from meterline.billing.prices.periods import Alignment, Interval
 from meterline.billing.subscriptions import amendments, format_1
-from meterline.billing.subscriptions.phases import Phase, Phases
+from meterline.billing.subscriptions.limits import Limit
+from meterline.billing.subscriptions.phases import Phase, Phases, shortest
 from meterline.billing.subscriptions.schema import (
     DiscountReply,
     ItemReply,
@@ -86,7 +87,7 @@ class Subscription(Model):
     @classmethod
     def _from_format_1(cls, data: Any, parse: ModelWrapValidatorHandler[Self]) -> Self:
         stored = parse(data)
-        if stored.product_ids:
+        if stored.product_ids or not stored.items:
             return stored
         return stored.with_items(stored.items).with_items(format_1.timeline_of(stored.cycle, stored.items))
 
@@ -264,6 +265,18 @@ class Subscription(Model):
     def phase(self, now: int) -> Phase | None:
         return next(reversed(self.as_at(now).phases), None)
 
+    @property
+    def needs_looks(self) -> bool:
+        """Whether it has had credits or limits, which an edit can take over a mark."""
+        return any(each.given.credit_count for each in self.items) or any(each.limits for each in self.phases)
+
+    def limits_from(self, now: int) -> list[Limit]:
+        """Those that it has now, or is going to have."""
+        if not self.phases or self.end <= now:
+            return []
+        ahead = (each for each in self.phases if each.since > now)
+        return [limit for phase in (self.overall.at(now), *ahead) for limit in phase.limits]
+
     def held_at(self, instant: int) -> list[SubscriptionItem]:
         return [item for item in self.items if item.cover.holds(instant)]
 
@@ -275,7 +288,8 @@ class Subscription(Model):
 
     def shown(self, now: int) -> SubscriptionReply:
         current, status = self.current(now), self.status(now)
-        periods = [self.cycle.period_at(item.interval, now) for item in current] if status == "active" else []
+        intervals = [item.interval for item in current] or [shortest(current)]
+        periods = [self.cycle.period_at(each, now) for each in intervals] if status == "active" else []
         period = min(periods, key=lambda each: (each.end, -each.start), default=None)
         ahead = [
             PendingChange(
@@ -331,6 +345,7 @@ def _shown(items: Iterable[SubscriptionItem], phase: Phase | None) -> TermsReply
         ],
         minimum_invoice_fee=phase.minimum_invoice_fee,
         commitment=phase.commitment,
+        limits=list(phase.limits),
         plan_id=phase.plan.id if phase.plan else None,
         plan_version=phase.plan.version if phase.plan else None,
         own_terms=list(phase.own_terms),

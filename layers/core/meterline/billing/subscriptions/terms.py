@@ -13,6 +13,7 @@ from meterline.billing.products.repository import PRODUCTS
 from meterline.billing.products.schema import Offer, Product, check_prices
 from meterline.billing.products.subscribers import Subscriber
 from meterline.billing.subscriptions.amendments import Measures
+from meterline.billing.subscriptions.limits import Limit, aggregator_ids, holding_aggregators, limiting_key
 from meterline.billing.subscriptions.overall import Discount
 from meterline.billing.subscriptions.schema import ItemFields
 from meterline.billing.subscriptions.stored import Subscription
@@ -150,13 +151,21 @@ class Terms:
             for each in self._used
         ]
 
-    def writes(self, subscription: Subscription, known: Collection[str] = ()) -> list[Write]:
+    def writes(
+        self, subscription: Subscription, limits: Sequence[Limit], old: Subscription | None = None
+    ) -> list[Write]:
+        """`limits` are those that the request gives."""
+        store, workspace = self._store, self._workspace
         subscriber = Subscriber(subscription.customer_id, subscription.id)
+        known = aggregator_ids(old.limits_from(store.clock.now()) if old else ())
+        limited = {each.key: each for each in holding_aggregators(store, workspace, limits, known)}
         return [
-            *self.holding_products(known),
-            *(Put(subscriber.key(self._workspace, each.value.id), {}) for each in self._used),
-            *(using(self._workspace, each.value.id) for each in self._used if each.value.type == "credit"),
-            *(each.unchanged() for each in self._aggregators.values()),
+            *self.holding_products(old.product_ids if old else ()),
+            *(Put(subscriber.key(workspace, each.value.id), {}) for each in self._used),
+            *(using(workspace, each.value.id) for each in self._used if each.value.type == "credit"),
+            *(each.unchanged() for each in self._aggregators.values() if each.key not in limited),
+            *limited.values(),
+            *(Put(limiting_key(workspace, each.sk, subscription.id), {}) for each in limited),
             *self._meters.writes(),
         ]
 

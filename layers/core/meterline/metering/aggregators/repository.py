@@ -77,7 +77,7 @@ def deleting(store: Store, workspace: str, aggregator_id: str) -> Planned[None]:
     stored, meters = AGGREGATORS.get(store, workspace, aggregator_id), MeterChanges(store, workspace)
     if products := meters.uses(aggregator_id).products:
         raise Conflict(f"The product {min(products)} uses this aggregator; delete that first")
-    meters.release(stored.value)
+    meters.forget(stored.value)
     coding = recoding(store, workspace, aggregator_id, stored.value.code, None)
     return Planned([stored.delete(), *coding, *meters.writes()], None)
 

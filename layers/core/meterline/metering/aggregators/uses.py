@@ -23,6 +23,12 @@ class ProductUse(Model):
 
 class Uses(SharesFilters):
     products: dict[str, ProductUse] = {}
+    is_limited: bool = False
+    """True for good once a limit has counted its events."""
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self.products or self.is_limited)
 
     @property
     def draws(self) -> bool:
@@ -81,29 +87,37 @@ class MeterChanges:
         old = products.pop(product_id, ProductUse())
         if slices is not None:
             products[product_id] = ProductUse(current=tuple(slices), pinned=old.pinned)
-        self._uses[aggregator.id] = Uses(products=products)
-        self.measure(aggregator)
+        self._change(aggregator, products=products)
 
     def draw(self, aggregator: Aggregator, product_id: str, draws: bool) -> None:
         """Set whether it draws on a credit product."""
         others = {name: use for name, use in self.uses(aggregator.id).products.items() if name != product_id}
-        self._uses[aggregator.id] = Uses(
-            products=others | ({product_id: ProductUse(draws=True)} if draws else {})
-        )
-        self.measure(aggregator)
+        self._change(aggregator, products=others | ({product_id: ProductUse(draws=True)} if draws else {}))
+
+    def limit(self, aggregator: Aggregator) -> None:
+        """Have the rollup look at a customer's limits after it has counted an event of this type."""
+        self._change(aggregator, is_limited=True)
+
+    def forget(self, aggregator: Aggregator) -> None:
+        """For one that is deleted."""
+        self.uses(aggregator.id)
+        self._uses[aggregator.id] = Uses()
+        self.release(aggregator)
 
     def pin(self, aggregator: Aggregator, product_id: str, slices: Iterable[Slice]) -> None:
         products = self.uses(aggregator.id).products
         old = products[product_id]
         use = ProductUse(current=old.current, pinned=tuple(dict.fromkeys([*old.pinned, *slices])))
-        self._uses[aggregator.id] = Uses(products={**products, product_id: use})
-        self.measure(aggregator)
+        self._change(aggregator, products={**products, product_id: use})
 
     def unpin(self, aggregator: Aggregator, product_id: str, slices: Collection[Slice]) -> None:
         products = self.uses(aggregator.id).products
         old = products[product_id]
         use = ProductUse(current=old.current, pinned=tuple(each for each in old.pinned if each not in slices))
-        self._uses[aggregator.id] = Uses(products={**products, product_id: use})
+        self._change(aggregator, products={**products, product_id: use})
+
+    def _change(self, aggregator: Aggregator, **fields: object) -> None:
+        self._uses[aggregator.id] = self.uses(aggregator.id).model_copy(update=fields)
         self.measure(aggregator)
 
     def _set(self, aggregator: Aggregator, meters: Iterable[Meter] | None) -> EventType:
@@ -115,7 +129,7 @@ class MeterChanges:
         watch = None if meters is None else aggregator.watch
         event_type = self._event_types[name].using(aggregator.id, meters, self._jobs[name].id, watch)
         drawn_on = set(event_type.drawn_on) - {aggregator.id}
-        if meters is not None and self.uses(aggregator.id).draws:
+        if meters is not None and ((uses := self.uses(aggregator.id)).draws or uses.is_limited):
             drawn_on.add(aggregator.id)
         keeps_past = aggregator.type == "licensed" or event_type.keeps_past
         update = {"drawn_on": tuple(sorted(drawn_on)), "keeps_past": keeps_past}
@@ -127,11 +141,11 @@ class MeterChanges:
         for aggregator_id, uses in self._uses.items():
             stored, key = self._stored[aggregator_id], _USES.key(self._workspace, aggregator_id)
             if not stored:
-                writes.append(put(key, uses) if uses.products else Check(key, ABSENT))
+                writes.append(Check(key, ABSENT) if uses.is_empty else put(key, uses))
             elif uses == stored.value:
                 writes.append(stored.unchanged())
             else:
-                writes.append(stored.replace(uses) if uses.products else stored.delete())
+                writes.append(stored.delete() if uses.is_empty else stored.replace(uses))
         for name, registry in self._registries.items():
             event_type, job = self._event_types[name], self._jobs[name]
             if len(event_type.meters) > MAX_METERS:

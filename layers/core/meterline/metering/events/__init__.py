@@ -131,6 +131,8 @@ class Event:
     """In a stub, where the event stood: a fingerprint of its customer, and its timestamp."""
     between: tuple[Content, ...] = ()
     """The versions that one batch sent between the revision before and this one."""
+    judged: bool = False
+    """Stored by a spend, which has looked at its customer's balances and limits in the same commit."""
 
 
 def event_from(item: Item) -> Event:
@@ -150,6 +152,7 @@ def event_from(item: Item) -> Event:
         last_delete(item),
         (item["left_by"], item["left_at"]) if "left_at" in item and not content else None,
         _between(item),
+        item.get("judged") == item["revision"],
     )
 
 

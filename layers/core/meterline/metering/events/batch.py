@@ -111,7 +111,7 @@ def _store(
         return after
 
     while waiting:
-        rewrite(store, list(waiting), after_round)
+        rewrite(store, list(waiting), after_round, settles=True)
         written.update(key for key in waiting if changes[key])
         waiting = {key: rounds[1:] for key, rounds in waiting.items() if len(rounds) > 1}
     return [key for key in by_key if key not in written]

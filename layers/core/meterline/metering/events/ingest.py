@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from meterline.base.storage import Clause, Condition, ConditionFailed, Key, Put, Store, Update
 from meterline.metering.events import Event, Incoming, Status, event_from
+from meterline.metering.events.holds import HELD, settling
 
 MakeWay = Callable[[Store, str, Sequence[Key]], bool]
 """Given a workspace's events that a send has left as they were, says whether to store it again."""
@@ -31,9 +32,14 @@ def _write(store: Store, event: Incoming) -> Outcome:
     key, attributes = event.identity.key, {**event.attributes, "written": store.clock.now()}
     try:
         before = store.update(
-            Update(key, attributes, "revision", _replaces(event), dropped=("between", "late"))
+            Update(key, attributes, "revision", _replaces(event), dropped=("between", "late", HELD))
         )
     except ConditionFailed as failed:
+        if failed.current and HELD in failed.current:
+            try:
+                store.write(settling(key, failed.current))
+            except ConditionFailed:  # it may just have lapsed
+                return _write(store, event)
         return Outcome(event.status_over(failed.current), event_from(failed.current or {}))
     replaced = event_from(before) if before else None
     stored = event_from(Put(key, {**attributes, "revision": replaced.revision + 1 if replaced else 1}).item)

@@ -11,6 +11,7 @@ from functools import cache, partial
 from meterline.base.storage import Item, Key, Put, Store, as_read, chunks, commit
 from meterline.base.values import exact_json
 from meterline.metering.events import Content, Incoming, Status
+from meterline.metering.events.holds import HELD
 from meterline.metering.events.schema import MAX_EVENT_BYTES
 
 LATE = "late"
@@ -66,7 +67,7 @@ def _riding(
     for key, item in store.get_many(keys).items():
         stale = [each.content for each in versions[key] if each.status_over(item) is Status.STALE]
         listed = [[each.customer, each.timestamp, exact_json.Verbatim(each.text)] for each in stale]
-        attributes = {name: value for name, value in item.items() if name != LATE}
+        attributes = {name: value for name, value in item.items() if name not in (LATE, HELD)}
         attributes |= {LATE: exact_json.dumps([store.clock.now(), *listed])} if listed else {}
         if attributes != item:
             writes.append(Put(key, attributes, as_read("revision", item["revision"])))

@@ -5,6 +5,7 @@ from itertools import groupby
 
 from meterline.base.storage import Item
 from meterline.metering.events import Incoming, Status, between_attributes
+from meterline.metering.events.holds import HELD
 from meterline.metering.events.schema import MAX_EVENT_BYTES
 
 
@@ -38,6 +39,6 @@ def after(versions: Sequence[Incoming], item: Item | None) -> Item | None:
     *earlier, last = versions
     if last.status_over(item) in (Status.STALE, Status.UNCHANGED):
         return None
-    kept = {name: value for name, value in (item or {}).items() if name not in ("between", "late")}
+    kept = {name: value for name, value in (item or {}).items() if name not in ("between", "late", HELD)}
     between = [each.content for each in earlier if each.status_over(item) is not Status.STALE]
     return {**kept, **last.attributes, **between_attributes(between, kept.get("revision", 0) + 1)}

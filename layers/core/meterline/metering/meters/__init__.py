@@ -13,7 +13,7 @@ from meterline.metering.events import Content
 from meterline.metering.events.schema import record_id
 from meterline.metering.meters import expressions, folds
 from meterline.metering.meters.distinct import Distinct, values_in
-from meterline.metering.meters.expression_syntax import parse
+from meterline.metering.meters.expression_syntax import Property, parse
 from meterline.metering.meters.filters import Where
 from meterline.metering.meters.folds import EMPTY, AnyOperation, Operation, State
 
@@ -112,6 +112,13 @@ class Meter(Model):
         if self.operation in folds.PICKING:
             return State(1, 1, 0, number, 1)
         return State(1, 1, 0, self.fee.on(number, self.corrected) if self.fee else number)
+
+    def unreadable(self, content: Content) -> str | None:
+        """A property that leaves the event without a value, though it is there."""
+        if self.is_unique_count or not self.measure(content).invalid:
+            return None
+        source = parse(self.expression) if self.expression else Property(self.property or "")
+        return next(expressions.unreadable(source, content.record), None)
 
     def values_of(self, content: Content) -> list[str] | None:
         found = self._found_in(content)

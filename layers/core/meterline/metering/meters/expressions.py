@@ -5,7 +5,7 @@ Decimals are quick, and do for most expressions. One that goes on calculating wi
 
 import math
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from decimal import (
     ROUND_CEILING,
     ROUND_FLOOR,
@@ -103,6 +103,18 @@ def value_of(expression: str, record: Record, in_fractions: bool = False) -> Dec
     if not result:
         return ZERO
     return result if SMALLEST <= result.copy_abs() <= LARGEST else None
+
+
+def unreadable(node: Node, record: Record, is_time: bool = False) -> Iterator[str]:
+    """The properties that the record has, but not as the number or time that the expression needs."""
+    if isinstance(node, Call):
+        for each in node.arguments:
+            yield from unreadable(each, record, node.function == "seconds")
+    elif isinstance(node, Property) and record.get(node.name) is not None:
+        try:
+            instants.parse(record[node.name]) if is_time else _number(node.name, record)
+        except Refused:
+            yield node.name
 
 
 @lru_cache(maxsize=1024)

@@ -32,7 +32,7 @@ class EventType(SharesFilters):
     watched: dict[str, str] = {}
     """The aggregators that have thresholds, each with a fingerprint of what decides a crossing."""
     drawn_on: tuple[str, ...] = ()
-    """The aggregators that draw credits."""
+    """The aggregators that draw credits, or that a limit has counted."""
     keeps_past: bool | None = None
     """True for good once it has had a licensed aggregator. None until the rollup has looked."""
     puts_off_prices: bool = False

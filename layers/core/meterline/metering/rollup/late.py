@@ -11,6 +11,7 @@ from dataclasses import replace
 from meterline.base.storage import Item, Store
 from meterline.base.values.instants import EARLIEST
 from meterline.metering.events import Content, Event, event_from
+from meterline.metering.events.holds import HELD
 from meterline.metering.events.late import LATE, late_versions
 from meterline.metering.rollup.event_types import open_registry
 from meterline.metering.rollup.history import keep
@@ -24,9 +25,10 @@ _AFTER_ANY_BATCH = 100_000
 """Added to a timestamp, it makes a place in the order that no version of a batch has."""
 
 
-def only_carries_late(old: Item | None, new: Item) -> bool:
-    """Whether a write has only put late versions on an event's item, or taken them off."""
-    return old is not None and old["revision"] == new["revision"] and (LATE in old or LATE in new)
+def changes_no_row(old: Item | None, new: Item) -> bool:
+    """Whether a write has changed only the late versions on an event's item, or its hold."""
+    is_same_revision = old is not None and old["revision"] == new["revision"]
+    return is_same_revision and not {LATE, HELD}.isdisjoint([*(old or ()), *new])
 
 
 def keep_late(store: Store, item: Item, unerased: Unerased) -> None:

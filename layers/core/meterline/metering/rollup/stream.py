@@ -18,7 +18,7 @@ from meterline.metering.events.late import LATE
 from meterline.metering.rollup import heartbeat, lag, repairs
 from meterline.metering.rollup.changes import SURELY_KEPT, Change
 from meterline.metering.rollup.commits import Rollup
-from meterline.metering.rollup.late import Unerased, keep_late, only_carries_late
+from meterline.metering.rollup.late import Unerased, changes_no_row, keep_late
 from meterline.metering.rollup.markers import Marker
 from meterline.metering.rollup.set_aside import set_aside
 from meterline.metering.rollup.waves import slices, waves
@@ -68,7 +68,7 @@ def consume(
             if _is_blank(record):
                 continue
             old, new = _images(record)
-            if not only_carries_late(old, new):
+            if not changes_no_row(old, new):
                 positions[_change(old, new)] = position
             elif LATE in new:
                 carrying_late[position] = new

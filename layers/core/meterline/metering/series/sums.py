@@ -6,13 +6,13 @@ back. So however many instants there are, a read usually takes only the head and
 
 import json
 import zlib
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from decimal import Decimal
 
 from meterline.base.clock import SECOND
 from meterline.base.errors import Unavailable
-from meterline.base.storage import EXPIRES, Key, Put, Table, chunks
+from meterline.base.storage import EXPIRES, Key, Put, Store, Table, chunks
 from meterline.base.values.ids import fingerprint
 from meterline.base.values.numbers import EXACT, ZERO, plain
 from meterline.metering.meters import Meter
@@ -70,14 +70,14 @@ class Sums:
             self._add_up(some)
             is_saved = is_saved and self._lasting.isdisjoint(some)
             if not is_saved and (some is parts[-1] or clock.now() >= save_at):
-                self._save()
+                save_sums(self._snapshot.store, self._saving())
+                self._saved_at = head.commit
                 is_saved, save_at = True, clock.now() + _SAVED_EVERY
         return {instant: self._known[edge] for instant, edge in edges.items()}
 
-    def renew(self) -> None:
-        """The older its commit, the less the head can say for it."""
-        if self._saved_at != self._snapshot.head.commit and self._lasting:
-            self._save()
+    def renewal(self) -> list[Put]:
+        """Worth writing, as the older its commit, the less the head can say for it."""
+        return self._saving() if self._saved_at != self._snapshot.head.commit and self._lasting else []
 
     def _add_up(self, edges: Sequence[int]) -> None:
         snapshot, head = self._snapshot, self._snapshot.head
@@ -93,13 +93,17 @@ class Sums:
         for edge, states in zip(edges, ticks, strict=True):
             sums = self._known[edge] = list(map(EXACT.add, sums, map(Meter.result, self._meters, states)))
 
-    def _save(self) -> None:
-        store, self._saved_at = self._snapshot.store, self._snapshot.head.commit
+    def _saving(self) -> list[Put]:
         listed = [
             [edge, *map(plain, self._known[edge])] for edge in sorted(self._lasting & self._known.keys())
         ]
         data = zlib.compress(json.dumps(listed, separators=(",", ":")).encode())
-        item = {"of": self._meter_ids, "at": self._saved_at, "sums": data, "format": 2}
-        if self._key and len(data) <= PART_BYTES:
-            with suppress(Unavailable):
-                store.write(Put(self._key, {**item, EXPIRES: (store.clock.now() + KEPT) // SECOND}))
+        item = {"of": self._meter_ids, "at": self._snapshot.head.commit, "sums": data, "format": 2}
+        expiry = {EXPIRES: (self._snapshot.store.clock.now() + KEPT) // SECOND}
+        return [Put(self._key, item | expiry)] if self._key and len(data) <= PART_BYTES else []
+
+
+def save_sums(store: Store, writes: Iterable[Put]) -> None:
+    with suppress(Unavailable):
+        for each in writes:
+            store.write(each)

@@ -1,7 +1,7 @@
 """How far back a series' commits have reached, in a few entries of its head. Pure.
 
 An entry is a commit and an instant: since the entry before, no page has changed before that instant. So
-whatever was summed at an earlier commit still holds up to there. Only series that draw credits have these.
+whatever was summed at an earlier commit still holds up to there. Only credits and limits need these.
 """
 
 from fractions import Fraction

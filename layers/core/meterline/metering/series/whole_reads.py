@@ -50,7 +50,7 @@ def snapshots_of(store: Store, series: Iterable[Series]) -> list[Snapshot]:
 def has_moved(snapshots: Sequence[Snapshot]) -> bool:
     if not (snapshots := [each for each in snapshots if each.minds_moves]):
         return False
-    heads = snapshots[0].store.get_many(each.series.head_key for each in snapshots)
+    heads = snapshots[0].store.afresh().get_many(each.series.head_key for each in snapshots)
     return any(heads.get(each.series.head_key, {}).get("moved", "") != each.head.moved for each in snapshots)
 
 

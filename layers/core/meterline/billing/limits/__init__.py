@@ -1,0 +1,1 @@
+"""Limits on usage. What is used is never stored: it is read from the totals, and rated if it is money."""
