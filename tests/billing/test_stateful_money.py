@@ -40,7 +40,7 @@ from tests.support.piecemeal import PiecemealStore
 EXAMPLES = 30
 FIRST = int(os.environ.get("METERLINE_SEED", 0))
 SEEDS = range(FIRST, FIRST + int(os.environ.get("METERLINE_EXAMPLES", EXAMPLES)))
-PRICE_LIST_EXAMPLES = 20
+PRICE_LIST_EXAMPLES = 30
 PRICE_LIST_SEEDS = range(FIRST, FIRST + int(os.environ.get("METERLINE_EXAMPLES", PRICE_LIST_EXAMPLES)))
 SHARE = 250
 """Examples in one test, so that a long run uses every core."""
@@ -247,12 +247,15 @@ FAULTS = {
 @pytest.mark.parametrize(("law", "name"), list(zip(PRICE_LIST_LAWS, FAULTS, strict=True)))
 def test_each_law_of_price_lists_fails_with_a_fault(monkeypatch, law, name):
     monkeypatch.setattr(*FAULTS[name])
+    monkeypatch.setattr(safeguard, "check_credits", lambda *_: None)  # the law has to notice
     with pytest.raises(AssertionError, match=f"^{name}"):
         [try_law(law, seed) for seed in range(40)]
 
 
 @pytest.mark.soak
-@pytest.mark.parametrize(("name", "found"), [("timing", "overall|left"), ("ahead", "statement|adjustments")])
+@pytest.mark.parametrize(
+    ("name", "found"), [("timing", "overall|left"), ("ahead", "statement|pieces|adjustments")]
+)
 def test_the_comparison_of_price_lists_fails_with_a_fault(monkeypatch, name, found):
     monkeypatch.setattr(*FAULTS[name])
     with pytest.raises(AssertionError, match=f"^({found})"):
