@@ -106,3 +106,6 @@ plans:
     discounts:
       - {name: Welcome, discount_percent: 20, periods: 3}
     minimum_invoice_fee: 10000
+    limits:
+      - {code: tokens, aggregator_id: demo-tokens, max: 600000, action: alert, alert_at_percent: [80, 100]}
+      - {code: cap, max: 50000} # on money

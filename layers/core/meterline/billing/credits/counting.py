@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from meterline.base.errors import Unavailable
 from meterline.base.storage import ConditionFailed, Put, Store, Write
 from meterline.base.telemetry import log_failure
+from meterline.base.values.instants import LATEST
 from meterline.billing.credits.customer import Credits
 from meterline.billing.credits.draws import Unsaved
 from meterline.billing.credits.stored import LastSpend
@@ -47,24 +48,21 @@ class CountedSpend:
 
 
 def counting(
-    credits: Credits, event: Incoming, held_until: int | None = None, judges: bool = False
+    credits: Credits, event: Incoming, held_until: int | None = None, judged_from: int = LATEST
 ) -> CountedSpend:
     """For an event that is new, or that replaces the stored one.
 
-    A caller that `judges` looks at all that the event can take over a mark, so the rollup need not.
+    The caller answers for all that follows from changes to pages at `judged_from` and later. If there are no
+    others, the event is marked so that the rollup does not look at the customer again.
     """
     store, identity = credits.store, event.identity
     item = store.get(identity.key)
     old = event_from(item) if item else None
     kept = {name: item[name] for name in ("deleted", "ever_priced") if item and name in item}
     revision = old.revision + 1 if old else 1
-    stays = not (old and old.content) or old.content.customer in credits.account.names
-    marks = {
-        "revision": revision,
-        "written": store.clock.now(),
-        **({HELD: held_until} if held_until else {}),
-        **({"judged": revision} if judges and stays else {}),
-    }
+    marks = {"revision": revision, "written": store.clock.now(), **({HELD: held_until} if held_until else {})}
+    if old and old.content and old.content.customer not in credits.account.names:
+        judged_from = LATEST
     stored = Put(identity.key, kept | event.attributes | marks, as_it_is(item))
     earlier = pending_changes(store, old, event.content.customer) if old else []
     if earlier is None and old and not old.content:
@@ -73,7 +71,7 @@ def counting(
         raise Torn  # only the stream knows where the earlier versions stand, or what they cost
     changes = [*earlier, Change(old.content if old else None, event_from(stored.item))]
     try:
-        return _counted(credits, changes, stored, with_thresholds=True)
+        return _counted(credits, changes, stored, judged_from, with_thresholds=True)
     except Unavailable:
         raise
     except BacklogFull:  # a review will judge the thresholds
@@ -82,7 +80,7 @@ def counting(
         _empty_tails(credits.store, changes)
     except Exception as error:
         log_failure("An event was counted without its thresholds", error)
-    return _counted(credits, changes, stored, with_thresholds=False)
+    return _counted(credits, changes, stored, judged_from, with_thresholds=False)
 
 
 def _empty_tails(store: Store, changes: Sequence[Change]) -> None:
@@ -94,7 +92,9 @@ def _empty_tails(store: Store, changes: Sequence[Change]) -> None:
             raise Torn
 
 
-def _counted(credits: Credits, changes: Sequence[Change], stored: Put, with_thresholds: bool) -> CountedSpend:
+def _counted(
+    credits: Credits, changes: Sequence[Change], stored: Put, judged_from: int, with_thresholds: bool
+) -> CountedSpend:
     store, identity = credits.store, changes[-1].event.identity
     registry = open_registry(store, identity.workspace, identity.event_type)
     watcher = ThresholdWatcher(store, registry)
@@ -119,6 +119,9 @@ def _counted(credits: Credits, changes: Sequence[Change], stored: Put, with_thre
     if not with_thresholds:
         watcher.instead(ledger, changes[-1])
     past = history.writes_of(changes) if registry.value.keeps_past else []
+    paged = (row.timestamp for each in drafts for row in each.new_rows.values())
+    if judged_from < LATEST and all(each >= judged_from for each in paged):
+        stored = replace(stored, attributes=stored.attributes | {"judged": changes[-1].event.revision})
     ledger.add([stored, *past])
     writes = ledger.writes(at_any_cost=True, reserved=_GUARD_WRITES)
     series, _ = changes[-1].rows[-1]

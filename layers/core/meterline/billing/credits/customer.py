@@ -109,6 +109,7 @@ class Credits:
         self.products: dict[str, Product] = {}
         self.balances = self._balances()
         self.aggregators: dict[str, Aggregator] = {}
+        self._draws: dict[tuple[str, int, bool], Draws] = {}
         self._snapshots: dict[Series, Snapshot] = {}
         self._read_usage(self.products.values())
         self._check_last_spend()
@@ -183,8 +184,12 @@ class Credits:
         """With the allowances up to now, to its latest event, and to `reaching`."""
         product, grants = self.products[balance.product_id], self.grants_of(balance)
         starts_at = grants.first_at if balance.starts_at is None else balance.starts_at
-        terms = list(terms_of(product, self.aggregators, starts_at))
-        draws = Draws(terms, self.snapshots(self.event_types), product.id if saved_sums else None)
+        if not (draws := self._draws.get(name := (product.id, starts_at, saved_sums))):
+            terms, saved_as = (
+                list(terms_of(product, self.aggregators, starts_at)),
+                product.id if saved_sums else None,
+            )
+            draws = self._draws[name] = Draws(terms, self.snapshots(self.event_types), saved_as)
         horizon = max(self.now, reaching, draws.last_at)
         overage = [
             *balance.overage,

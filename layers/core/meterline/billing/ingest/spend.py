@@ -12,6 +12,7 @@ from functools import cached_property
 from meterline.base.errors import ApiError, Conflict, Invalid, Unavailable, quoted
 from meterline.base.storage import MAX_TRANSACTION_ITEMS, Delete, Item, Planned, Store, Write
 from meterline.base.storage.read_ahead import ReadAhead
+from meterline.base.values.instants import EARLIEST, LATEST
 from meterline.base.values.numbers import ZERO
 from meterline.billing.credits.alerts import Alerts
 from meterline.billing.credits.counting import CountedSpend, counting
@@ -107,8 +108,7 @@ class _Spend:
             )
         self._check_without_values()
 
-        judges = has_spent_since(credits, credits.now - SPENDING_TIME)
-        counted = counting(credits, self._event, self._held_until, judges)
+        counted = counting(credits, self._event, self._held_until, self._judged_from())
         earlier = [replace(each, unsaved=counted.earlier) for each in self._standings]
         spent = [replace(each, unsaved=counted.unsaved) for each in self._standings]
         if cause := self._limit_in_the_way(counted) or self._balance_in_the_way(earlier, spent):
@@ -212,6 +212,15 @@ class _Spend:
         )
 
     # What commits with it
+
+    def _judged_from(self) -> int:
+        """A change before the last edge outdates saved sums, and the rollup's look works them out again."""
+        now = self._credits.now
+        if not has_spent_since(self._credits, now - SPENDING_TIME):
+            return LATEST
+        edges = [edge for each in self._standings for edge in each.drawn]
+        edges += (edge for each in self._moved for one in each.read for edge in one.span)
+        return max((each for each in edges if each <= now), default=EARLIEST)
 
     def _announcing(self, counted: CountedSpend, standings: Sequence[Standing]) -> list[Write]:
         credits = self._credits

@@ -20,13 +20,12 @@ class LimitReply(Model):
     currency: str | None
     """Of a limit on money, whose amounts are in the minor unit."""
     max: Total | None
-    """Null is unlimited."""
+    """The limit. Null is unlimited."""
     used: Total
-    """In the limit's period. For seats, the highest level from now on."""
+    """The usage in the limit's period. For seats, the highest level from now on."""
     remaining: Total | None
-    """Never below zero. Null if it is unlimited."""
+    """What is left, and never below zero. Null if it is unlimited."""
     reached: bool
-    """Whether nothing remains."""
     action: Action
     period_start: Timestamp
     resets_at: Timestamp | None
@@ -38,7 +37,6 @@ class CustomerLimits(Model):
     """False if a `block` limit is reached, or a balance that would refuse spends is empty."""
     limits: list[LimitReply]
     balances: list[Remaining]
-    """All of the customer's."""
 
 
 class LimitReached(Model):
@@ -49,7 +47,7 @@ class LimitReached(Model):
     percent: Total
     """The mark that the usage has reached."""
     used: Total
-    """In the limit's period."""
+    """The usage in the limit's period."""
     max: Total
     """The limit."""
     period_start: Timestamp

@@ -28,8 +28,9 @@ class Limit(Strict):
     max: NotNegative | None = None
     """In the aggregator's units, or else in the currency's minor unit. Null is unlimited."""
     action: Action = "block"
-    """`block` refuses a spend that would pass it. `alert` only tells."""
-    alert_at_percent: tuple[Positive, ...] = Field((WHOLE_LIMIT,), max_length=MAX_MARKS)
+    alert_at_percent: tuple[Positive, ...] = Field(
+        (WHOLE_LIMIT,), max_length=MAX_MARKS, json_schema_extra={"default": [100]}
+    )
     """The marks at which `limit.reached` is sent."""
     interval: Interval | None = None
     """By default the subscription's shortest period."""
