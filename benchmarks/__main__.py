@@ -10,6 +10,7 @@ from benchmarks import (
     importing,
     isolation,
     last_release,
+    limits,
     listing,
     measures,
     migrations,
@@ -33,6 +34,7 @@ GROUPS = {
     "migrations": migrations.run,
     "measures": measures.run,
     "credits": credits.run,
+    "limits": limits.run,
     "seats": seats.run,
     "isolation": isolation.run,
 }

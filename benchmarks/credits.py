@@ -93,6 +93,7 @@ def run() -> Iterator[Figure]:
             )
             worst = max(worst, *calls)
             if not settled:
+                yield Figure("Read units for a spend, with its rollup", units.read / SPENDS, at_most=30)
                 yield _growth("A spend", mean(few), mean(calls))
         yield Figure("A spend's round trips in a row, the most of 900", worst, at_most=8)
         yield _growth("A balance read", *(each.calls_of("GET", each.path) for each in (small, large)))

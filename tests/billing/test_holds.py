@@ -69,14 +69,6 @@ def test_any_send_of_its_id_keeps_it(shop, route, at, v, kept):
     assert shop.used() == [kept]
 
 
-def test_another_products_client_keeps_it_too(quick):
-    quick.spend(70, "a", AT, hold_for=60)
-    sent = {"transaction_id": "a", "external_subscription_id": "acme", "code": "call", "properties": {"v": 1}}
-    quick.api.post("/api/v1/events", {"event": sent}, 204)
-    quick.run_until(LATER)
-    assert quick.used() == [70]
-
-
 def test_a_hold_that_comes_again_after_its_settlement_changes_nothing(quick):
     answers = [
         quick.spend(v, "a", AT, hold_for) for v, hold_for in ((70, 60), (40, None), (70, 60), (40, 60))

@@ -113,6 +113,7 @@ def test_every_route(client):
         credits(client, customer)
         webhooks(client, endpoint)
     plans(client)
+    limits(client)
     deletions(client, aggregator)
     client.delete_subscription(subscription)
     client.delete_price_configuration(configuration)
@@ -306,6 +307,16 @@ def plans(client):
     assert [each["subscription_id"] for each in migrated(apply_at="next_period")["skipped"]] == [differs]
     assert client.get_subscription(follows)["pending_change"]["plan_version"] == 2
     assert [each["moved"] for each in client.list_migrations("pro")["data"]] == [1, 1]
+
+
+def limits(client):
+    client.create_aggregator(body={"code": "pages", "entity": "page", "operation": "count"})
+    customer = client.create_customer(body={"external_id": "limited"})["id"]
+    limit = {"code": "pages", "aggregator_id": "pages", "max": 2, "alert_at_percent": [50]}
+    client.create_subscription(body={"customer_id": customer, "starts_at": "2025-01-01", "limits": [limit]})
+    sent = event("p", datetime.now(UTC).isoformat(), "limited", "page")
+    assert client.spend_credits(body=sent, hold_for=3600)["limits"] == client.get_limits(customer)["limits"]
+    assert [each["limits"][0]["percent"] for each in client.list_reached_limits()["data"]] == [50]
 
 
 def deletions(client, aggregator):

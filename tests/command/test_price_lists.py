@@ -1,5 +1,6 @@
 """Each price list of the guide, applied from the guide's own YAML, gives the statements that it shows."""
 
+import json
 import re
 from calendar import month_name
 from datetime import date
@@ -48,7 +49,7 @@ def files(section):
 
 def shown_statements(section):
     for first, last, lines, total in re.findall(
-        r"^\| 1 (\w+)(?: to 1 (\w+))? \| (.*) \| (.*) \|$", section, re.M
+        r"^\| 15? (\w+)(?: to 1 (\w+))? \| (.*) \| (.*) \|$", section, re.M
     ):
         for month in MONTHS[MONTHS.index(first) : MONTHS.index(last or first) + 1]:
             yield month, lines.split("; "), total
@@ -67,7 +68,47 @@ def worded(line):
 
 
 def test_every_section_is_tried():
-    assert list(SECTIONS) == list(EVENTS)
+    assert set(SECTIONS) == {*EVENTS, "A free plan", "A trial with a cap"}
+
+
+def billed(api):
+    return [
+        (
+            MONTHS[int(each["period_end"][5:7])],
+            [worded(line) for line in each["lines"] + each["adjustments"]],
+            number(each["total_amount"]),
+        )
+        for each in api.statements()
+    ]
+
+
+def on_its_first_plan(command, section):
+    command.harness.clock.move_to("2025-01-01T00:00:00Z")
+    command.apply(files(section)[0])
+    command.api.customer(currency="USD")
+    terms = {"customer_id": "acme", "plan_id": command.api.get("/v1/plans")["data"][0]["code"]}
+    return command.api.post("/v2/subscriptions", terms | {"starts_at": "2025-01-01"})["id"]
+
+
+def test_the_free_plan_stops_at_its_limit_and_makes_no_statement(local, tmp_path, monkeypatch, capsys):
+    subscription = on_its_first_plan(Command(local, tmp_path, monkeypatch, capsys), SECTIONS["A free plan"])
+    local.api.batch([event(n, "2025-01-01", event_type="api_call") for n in range(999)])
+    for name, at, status in (("a", "2025-01-20", 201), ("b", "2025-01-31", 402), ("b", "2025-02-01", 201)):
+        local.clock.move_to(at)
+        local.api.post("/v1/events/spend", event(name, at, event_type="api_call"), status)
+    assert local.api.close(subscription) == []
+
+
+def test_the_trial_stops_at_its_cap_and_goes_on_to_the_paid_plan(local, tmp_path, monkeypatch, capsys):
+    section = SECTIONS["A trial with a cap"]
+    subscription = on_its_first_plan(Command(local, tmp_path, monkeypatch, capsys), section)
+    local.api.amend(subscription, **json.loads(re.search(r"-X PUT -d '(.*)'", section)[1]))
+    for day, tokens, status in ((2, 50_000, 201), (14, 1, 402), (15, 200_000, 201)):
+        local.clock.move_to(at := f"2025-01-{day:02}")
+        local.api.post("/v1/events/spend", event(day, at, event_type="completion", tokens=tokens), status)
+    local.clock.move_to("2025-02-02")
+    local.api.close(subscription)
+    assert billed(local.api) == list(shown_statements(section))
 
 
 @pytest.mark.parametrize("heading", EVENTS)
@@ -96,14 +137,7 @@ def test_the_price_list_gives_its_statements(local, tmp_path, monkeypatch, capsy
             break
 
     assert waiting == []
-    assert [
-        (
-            MONTHS[int(each["period_end"][5:7])],
-            [worded(line) for line in each["lines"] + each["adjustments"]],
-            number(each["total_amount"]),
-        )
-        for each in api.statements()
-    ] == expected
+    assert billed(api) == expected
 
 
 def test_the_price_lists_can_share_a_workspace(local, tmp_path, monkeypatch, capsys):

@@ -11,6 +11,7 @@ from meterline.base.values.instants import parse
 from tests.race import checks
 from tests.race.sandbox import API, Pause
 from tests.race.world import CREDITS, END, NOW, SPENT_ON, START, World
+from tests.support.caps import Caps, Spent
 from tests.support.recount import Sent
 from tests.support.safeguards import TAIL
 
@@ -57,6 +58,22 @@ def test_two_spends_at_once_overdraw_without_the_guard(cluster, removed):
 
     with noticed(removed, "acme is overdrawn"):
         checks.spends(world)
+    checks.nothing_went_wrong(cluster)
+
+
+@pytest.mark.parametrize(("other", "cap"), [("word", "word"), ("picture", "money")])
+def test_two_first_spends_at_once_pass_a_cap_without_the_guard(cluster, removed, other, cap):
+    caps = Caps(cluster.api, parse(NOW) + HOUR)
+    caps.set_up("acme")
+    cluster.drain()
+    # Under two names, as spends of one name and event type meet at its tail as well.
+    first = Spent("first", "acme", "word", parse(NOW), 15, "acme")
+    second = Spent("second", "acme", other, parse(NOW), 15, caps.names["acme"][1])
+    slow, fast, *_ = cluster.workers(API, removed and "the spend's guard")
+    overtake = partial(caps.spend, second, cluster.client(fast))
+    caps.spend(first, cluster.client(slow, Pause("TransactWriteItems"), overtake))
+    with noticed(removed, f"acme has passed the cap on .*{cap}"):
+        caps.check_caps()
     checks.nothing_went_wrong(cluster)
 
 

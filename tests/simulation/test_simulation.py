@@ -15,8 +15,9 @@ import pytest
 from meterline.metering.rollup.set_aside import FAILED
 from meterline.metering.thresholds.watcher import ThresholdWatcher
 from meterline_cli.local import gateway
-from tests.simulation import branches, faults, metering
+from tests.simulation import branches, faults, limits, metering
 from tests.simulation.cloud import Cloud, run_deliveries_as_actors
+from tests.simulation.limits import SimulatedLimits
 from tests.simulation.metering import SimulatedMetering
 from tests.simulation.money import SimulatedMoney
 from tests.support.layouts import shrink
@@ -28,8 +29,15 @@ FIRST = int(os.environ.get("METERLINE_SEED", 0))
 SHARE = 150
 """Schedules in one test, so that a long run uses every core."""
 
-METERING = [seed for seed in range(200) if seed % 5 != 4]
-MONEY = range(4, 200, 5)
+
+def world_of(seed):
+    return SimulatedMoney if seed % 5 == 4 else SimulatedLimits if seed % 10 == 7 else SimulatedMetering
+
+
+METERING, MONEY, LIMITS = (
+    [seed for seed in range(200) if world_of(seed) is each]
+    for each in (SimulatedMetering, SimulatedMoney, SimulatedLimits)
+)
 
 
 @pytest.fixture
@@ -48,7 +56,7 @@ def simulate(monkeypatch, reached):
         random.seed(seed)
         cloud = Cloud(seed, reached)
         run_deliveries_as_actors(monkeypatch, cloud.scheduler)
-        world = (SimulatedMoney if seed % 5 == 4 else SimulatedMetering)(seed, reached, cloud)
+        world = world_of(seed)(seed, reached, cloud)
         try:
             with collecting() as errors:
                 cloud.scheduler.run(world.run)
@@ -68,6 +76,7 @@ def test_every_schedule_ends_in_a_recount(simulate, reached, first):
         simulate(seed)
     if len(seeds) == SHARE:
         wanted = {*branches.RARE, *faults.SHARES, *metering.WEIGHTS, "racing spend 201", "racing spend 402"}
+        wanted.update(limits.REACHED)
         assert wanted - set(+reached) == set()
 
 
@@ -92,6 +101,7 @@ def first_failure(simulate, seeds):
         ("the tail's condition", METERING, "recount"),
         ("the torn-read check", METERING, "recount"),
         ("the spend's guard", MONEY, "no order of the spends"),
+        ("the spend's guard", LIMITS, "has passed the cap"),
     ],
 )
 def test_a_schedule_fails_when_a_safeguard_is_removed(simulate, safeguard, seeds, finding):
