@@ -23,7 +23,7 @@ from meterline.billing.ingest.reviews import SPENDING_TIME, has_spent_since
 from meterline.billing.ingest.schema import SpendReply
 from meterline.billing.limits import paywall
 from meterline.billing.limits.customer import Limits
-from meterline.billing.limits.gauges import Gauge
+from meterline.billing.limits.gauges import Gauge, Seats
 from meterline.billing.limits.marks import Marks
 from meterline.billing.limits.schema import LimitReply, shown
 from meterline.billing.subscriptions.due import CREDITS
@@ -100,6 +100,8 @@ class _Spend:
                 "The customer has no balance or limit that this event counts in, at its timestamp"
             )
         self._check_numbers()
+        if status is Status.STALE and not self._held_until:
+            self._check_stale_seat()
         if status in (Status.UNCHANGED, Status.STALE):
             return Planned(self._changing_hold(status), self._reply(status, self._standings, None))
         if self._held_until and self._stored and HELD not in self._item:
@@ -172,20 +174,23 @@ class _Spend:
                 "It has no value, and a limit is reached or a balance is empty", now.balances, now.limits
             )
 
+    def _check_stale_seat(self) -> None:
+        """It would go to the seat's past, outside the guard, and hold until the stored version's date."""
+        if not (self._stored and self._stored.timestamp > self._credits.now):
+            return
+        blocking = (each for each in self._gauges if each.limit.blocks_at is not None)
+        if any(isinstance(each, Seats) and each.aggregator.meter.matches(self._new) for each in blocking):
+            cause = "a version that is dated ahead is stored, so this one cannot be held to the limit"
+            raise Conflict(f"timestamp: {cause}; delete that version first, or send a plain event")
+
     def _limit_in_the_way(self, counted: CountedSpend) -> str | None:
+        limits = self._limits
         for gauge in self._moved:
-            limit = gauge.limit
-            if (
-                limit.action == "block"
-                and limit.max is not None
-                and gauge.may_rise(self._type, self._old, self._new)
-            ):
-                after = self._limits.used(gauge, counted)
-                if (
-                    after.amount > Fraction(limit.max)
-                    and after.unrounded > self._limits.used(gauge).unrounded
-                ):
-                    return f"It would pass the limit {quoted(limit.code)}"
+            after, most = limits.used(gauge, counted), gauge.limit.blocks_at
+            is_past = most is not None and after.amount > Fraction(most)
+            is_higher = is_past and after.unrounded > limits.used(gauge).unrounded
+            if is_higher and limits.rises(gauge, counted, self._old, self._new):
+                return f"It would pass the limit {quoted(gauge.limit.code)}"
         return None
 
     def _balance_in_the_way(self, earlier: Sequence[Standing], spent: Sequence[Standing]) -> str | None:

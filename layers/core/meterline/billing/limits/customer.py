@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 from meterline.base.storage import Key, Put, Store
+from meterline.base.values.calendar import Span
 from meterline.base.values.instants import EARLIEST, LATEST
 from meterline.billing.credits.counting import CountedSpend
 from meterline.billing.credits.customer import Credits
@@ -13,11 +14,11 @@ from meterline.billing.limits.gauges import Gauge, Money, Seats, Units, Used
 from meterline.billing.limits.readings import Readings
 from meterline.billing.rating.claims import claims_keys
 from meterline.billing.rating.contracts import Contract
-from meterline.billing.subscriptions.limits import aggregator_ids, can_be_limited
+from meterline.billing.subscriptions.limits import Limit, aggregator_ids, can_be_limited
 from meterline.billing.subscriptions.stored import Subscription
 from meterline.metering.aggregators.repository import AGGREGATORS
 from meterline.metering.customers.accounts import Account
-from meterline.metering.events import Incoming
+from meterline.metering.events import Content, Incoming
 
 
 @dataclass
@@ -67,6 +68,9 @@ class Limits:
             self._used[key] = gauge.used(self._readings[gauge], spend)
         return self._used[key]
 
+    def rises(self, gauge: Gauge, spend: CountedSpend, old: Content | None, new: Content) -> bool:
+        return gauge.rises(self._readings[gauge], spend, old, new)
+
     def renewals(self) -> list[Put]:
         return [one for each in dict.fromkeys(self._readings.values()) for one in each.renewals()]
 
@@ -98,17 +102,17 @@ class Limits:
     def _gauges(self, subscription: Subscription, instant: int, lasting: bool) -> list[Gauge]:
         if not subscription.cycle.life.holds(instant):
             return []
-        credits, overall = self.credits, subscription.overall
-        # A billing period goes by the limits that it has now, or had at its end.
-        last = min(overall.period_at(instant).end, subscription.end) - 1
-        phase = overall.at(max(instant, min(credits.now, last)))
-        found = AGGREGATORS.find_many(credits.store, credits.workspace, aggregator_ids(phase.limits))
+        credits, cycle = self.credits, subscription.cycle
+        in_force = list(_in_force(subscription, instant, credits.now))
+        names = aggregator_ids(limit for limit, _ in in_force)
+        found = AGGREGATORS.find_many(credits.store, credits.workspace, names)
         gauges: list[Gauge] = []
-        for limit in phase.limits:
-            period = subscription.cycle.period_at(limit.interval or phase.interval, instant)
+        for limit, whole in in_force:
+            period = whole.within(cycle.life)
             if not limit.aggregator_id:
-                latest = max(credits.now, self.reaching)
-                gauges.append(Money(subscription, limit, period, credits, self._contract, latest))
+                gauges.append(
+                    Money(subscription, limit, period, whole, credits, self._contract, self.reaching)
+                )
             # That of a limit which is over may have been deleted or changed.
             elif (stored := found.get(limit.aggregator_id)) and can_be_limited(stored.value):
                 kind = Seats if stored.value.type == "licensed" else Units
@@ -117,6 +121,16 @@ class Limits:
         readings = Readings(credits, wanted, subscription.id if self.saved_sums else None, lasting)
         self._readings |= dict.fromkeys(gauges, readings)
         return gauges
+
+
+def _in_force(subscription: Subscription, instant: int, now: int) -> Iterator[tuple[Limit, Span]]:
+    """Each with its period that holds the instant. That goes by the limit as it is now, or was at its end."""
+    since_then = Span(instant, max(instant, min(now, subscription.end - 1)) + 1)
+    for phase, cover in subscription.overall.covers():
+        for limit in phase.limits if cover.within(since_then).length else ():
+            period = subscription.cycle.grid(limit.interval or phase.interval).period_at(instant)
+            if cover.holds(min(since_then.end, period.end) - 1):
+                yield limit, period
 
 
 def _likely_keys(event_type: str | None, credits: Credits) -> Iterator[Key]:

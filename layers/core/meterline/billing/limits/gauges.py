@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from meterline.base.values.calendar import ALL_TIME, Span
-from meterline.base.values.instants import EARLIEST, LATEST
+from meterline.base.values.instants import EARLIEST
 from meterline.billing.credits.counting import CountedSpend
 from meterline.billing.credits.customer import Credits
 from meterline.billing.credits.draws import terms_of
@@ -23,6 +23,7 @@ from meterline.billing.subscriptions.timeline import SubscriptionItem
 from meterline.metering.aggregators import Aggregator
 from meterline.metering.events import Content
 from meterline.metering.meters import Meter, State
+from meterline.metering.rollup.draft import CLOCK_SKEW
 
 
 class Used(NamedTuple):
@@ -54,7 +55,11 @@ class Gauge(ABC):
         return any(each.takes(event_type, content) for each in self.counted)
 
     def may_rise(self, event_type: str, old: Content | None, new: Content) -> bool:
-        return any(each.rises(event_type, old, new) for each in self.counted)
+        return any(each.may_rise(event_type, old, new) for each in self.counted)
+
+    def rises(self, readings: Readings, spend: CountedSpend, old: Content | None, new: Content) -> bool:
+        """Whether the spend adds any usage, whatever that costs."""
+        return self.may_rise(spend.last_spend.event_type, old, new)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,35 +102,41 @@ class Seats(Gauge):
 
 
 class _Pool(NamedTuple):
-    """Pieces that share their tiers, and the bills that give the part of them which a limit counts."""
+    """Pieces that share their tiers."""
 
     billables: list[Billable]
-    untils: list[tuple[int, int]]
-    """Each is a sign, and the instant before which the usage is billed."""
+    since: int | None
+    """What the usage before this costs is taken off. None if the pieces count whole."""
+    is_ahead: bool
 
 
 @dataclass(frozen=True, eq=False)
 class Money(Gauge):
     """A product's period within the limit's counts whole. Of any other, what the usage adds counts."""
 
+    whole: Span
+    """The limit's period, as it would be if the subscription neither began nor ended in it."""
     credits: Credits
     contract: Contract
-    instant: int
-    """Periods and changes that lie after this and after all usage do not count yet."""
+    reaching: int
+    """The timestamp of an event that is about to be stored."""
 
     @cached_property
     def _pools(self) -> list[_Pool]:
-        period, horizon, pools = self.period, self._horizon(), {}
-        subscription, contract = self.subscription.as_at(horizon), self.contract.as_at(horizon)
+        period, horizon, now, pools = self.period, self._horizon(), self.credits.now, {}
+        # A pending change moves no charge before its date, but senders' clocks may be there already.
+        instant = max(self.reaching, min(horizon, now + CLOCK_SKEW))
+        subscription, contract = self.subscription.as_at(instant), self.contract.as_at(instant)
         for piece in subscription.pieces_between(period.start, min(horizon, period.end - 1)):
             if not self._bills_usage(piece.item):
                 continue
             billable = contract.billable(subscription, piece)
-            first, last = billable.members[0].piece, billable.members[-1].piece
-            is_inside = period.start <= first.span.start and last.span.end <= period.end
+            first = billable.members[0].piece
+            own = subscription.cycle.grid(piece.item.interval).period_at(piece.span.start)
             pools[first.item.claim, first.span] = _Pool(
                 [replace(each, pool=billable.pool) for each in billable.members],
-                [(1, LATEST)] if is_inside else [(1, period.end), (-1, period.start)],
+                None if own.within(self.whole) == own else period.start,
+                first.span.start > now,
             )
         return list(pools.values())
 
@@ -134,6 +145,7 @@ class Money(Gauge):
         return item.is_overage or bool(aggregator and aggregator.type == "metered")
 
     def _horizon(self) -> int:
+        """No usage is dated after this."""
         items = [each for each in self.subscription.billed_items if self._bills_usage(each)]
         event_types = {
             self.contract.aggregators[each.aggregator_id].entity for each in items if each.aggregator_id
@@ -141,7 +153,7 @@ class Money(Gauge):
         event_types.update(self.credits.event_types if any(each.is_overage for each in items) else ())
         snapshots = self.credits.snapshots(event_types)
         in_tails = (row.timestamp for each in snapshots for row in each.tail.rows)
-        return max([self.instant, *(each.head.last for each in snapshots), *in_tails])
+        return max([self.credits.now, self.reaching, *(each.head.last for each in snapshots), *in_tails])
 
     @cached_property
     def counted(self) -> Sequence[Wanted]:
@@ -156,17 +168,28 @@ class Money(Gauge):
     def _measures(self, billable: Billable) -> Iterator[Wanted]:
         item, credits = billable.piece.item, self.credits
         if aggregator := billable.aggregator:
-            meters = (meter for _, meter, _ in item.tariff.rates_for(aggregator, None))
-            yield from (Wanted(aggregator.entity, each, ALL_TIME) for each in meters)
+            yield from (Wanted(aggregator.entity, each, ALL_TIME) for each in item.tariff.meters(aggregator))
         else:
             terms = terms_of(credits.products[item.product_id], credits.aggregators, EARLIEST)
             yield from (Wanted(each.event_type, each.meter, each.span) for each in terms)
 
+    @cached_property
+    def _so_far(self) -> Sequence[Wanted]:
+        """Earlier usage can take this period's to a dearer tier, or use up its credits."""
+        summed = {(each.event_type, each.meter.id): each for each in self.counted if each.adds_up}
+        earlier = (each._replace(span=Span(EARLIEST, self.period.end)) for each in summed.values())
+        return [*self.counted, *earlier, *(each for each in self.read if not each.adds_up)]
+
     def may_rise(self, event_type: str, old: Content | None, new: Content) -> bool:
-        """Earlier usage may too, as it can take this period's to a dearer tier or use up its credits."""
-        earlier = {each.meter.id + each.event_type: each for each in self.counted}.values()
-        so_far = (each._replace(span=Span(EARLIEST, self.period.end)) for each in earlier)
-        return any(each.rises(event_type, old, new) for each in (*self.counted, *so_far))
+        return any(each.may_rise(event_type, old, new) for each in self._so_far)
+
+    def rises(self, readings: Readings, spend: CountedSpend, old: Content | None, new: Content) -> bool:
+        def is_higher(wanted: Wanted) -> bool:
+            before, after = (wanted.meter.exact(readings.state(wanted, each)) for each in (None, spend))
+            return after > before
+
+        moved = (each for each in self._so_far if each.may_rise(spend.last_spend.event_type, old, new))
+        return any(each.adds_up or is_higher(each) for each in moved)
 
     @cached_property
     def read(self) -> Sequence[Wanted]:
@@ -176,17 +199,26 @@ class Money(Gauge):
             if (aggregator := pool.billables[0].aggregator)
             for wanted in wanted_by(pool.billables).values()
             for meter, span in wanted
-            for _, until in pool.untils
+            for until in (self.period.end, pool.since)
+            if until is not None
         ]
 
     def used(self, readings: Readings, spend: CountedSpend | None) -> Used:
+        def cost(pool: _Pool, until: int) -> Used:
+            bills = in_their_pools(pool.billables, self._bills(pool, until, readings, spend))
+            exact = (line.priced.exact for each in bills for line in each.lines)
+            return Used(Fraction(sum(each.amount for each in bills)), sum(exact, Fraction(0)))
+
         amount = unrounded = Fraction(0)
         for pool in self._pools:
-            for sign, until in pool.untils:
-                for bill in in_their_pools(pool.billables, self._bills(pool, until, readings, spend)):
-                    amount += sign * bill.amount
-                    unrounded += sign * sum(line.priced.exact for line in bill.lines)
-        return Used(amount, unrounded)
+            total = cost(pool, self.period.end)
+            # One that has yet to begin counts once its usage costs anything.
+            if pool.is_ahead and total == cost(pool, EARLIEST):
+                continue
+            earlier = Used(Fraction(0), Fraction(0)) if pool.since is None else cost(pool, pool.since)
+            amount += total.amount - earlier.amount
+            unrounded += total.unrounded - earlier.unrounded
+        return Used(max(amount, Fraction(0)), unrounded)  # on bulk tiers, more usage can cost less
 
     def _bills(self, pool: _Pool, until: int, readings: Readings, spend: CountedSpend | None) -> list[Bill]:
         if not (aggregator := pool.billables[0].aggregator):

@@ -16,7 +16,7 @@ from meterline.billing.credits.counting import CountedSpend
 from meterline.billing.credits.customer import Credits
 from meterline.metering.aggregators import Aggregator
 from meterline.metering.events import Content
-from meterline.metering.meters import Meter, State
+from meterline.metering.meters import EMPTY, Meter, State
 from meterline.metering.series.checked_reads import Moved
 from meterline.metering.series.past import Past
 from meterline.metering.series.snapshot import Snapshot
@@ -39,19 +39,15 @@ class Wanted(NamedTuple):
         takes = content and self.takes(event_type, content)
         return self.meter.result(self.meter.measure(content)) if content and takes else ZERO
 
-    def rises(self, event_type: str, old: Content | None, new: Content) -> bool:
-        """Whether the new version of an event adds any usage here to what the old one had."""
-        if not self.takes(event_type, new):
-            return self.value_of(event_type, old) < 0
-        if not (_adds_up(self.meter) or (old and self.takes(event_type, old))):
-            return True
-        if old and self.meter.is_unique_count:
-            return not set(self.meter.values_of(new) or ()) <= set(self.meter.values_of(old) or ())
-        return self.value_of(event_type, new) > self.value_of(event_type, old)
+    @property
+    def adds_up(self) -> bool:
+        return self.meter.operation in ("count", "sum")
 
-
-def _adds_up(meter: Meter) -> bool:
-    return meter.operation in ("count", "sum")
+    def may_rise(self, event_type: str, old: Content | None, new: Content) -> bool:
+        """With a new version of an event. Only for a count or a sum do the two versions settle that."""
+        if self.adds_up:
+            return self.value_of(event_type, new) > self.value_of(event_type, old)
+        return self.takes(event_type, new) or self.takes(event_type, old)
 
 
 class _Summed:
@@ -83,11 +79,13 @@ class Readings:
 
     @cached_property
     def _wanted(self) -> list[Wanted]:
-        return [each for each in self._unread if _adds_up(each.meter)]
+        return [each for each in self._unread if each.adds_up]
 
     def state(self, wanted: Wanted, spend: CountedSpend | None, but: Collection[str] = ()) -> State:
         """Without the usage under the names in `but`."""
-        if not _adds_up(wanted.meter):
+        if not wanted.span.length:
+            return EMPTY
+        if not wanted.adds_up:
             snapshots = self._snapshots(wanted.event_type, spend, but)
             state = Totals(snapshots, [(wanted.meter, wanted.span)]).state(wanted.meter, wanted.span)
             _check_unmoved(snapshots)

@@ -41,6 +41,10 @@ class Limit(Strict):
             raise Refused("lists a mark twice", "alert_at_percent")
         return self
 
+    @property
+    def blocks_at(self) -> Decimal | None:
+        return self.max if self.action == "block" else None
+
 
 def _codes_differ(limits: tuple[Limit, ...]) -> tuple[Limit, ...]:
     codes = [each.code for each in limits]

@@ -51,7 +51,10 @@ def rephased(old: Subscription, new: Subscription, edit: Rephasing) -> Subscript
     for at in sorted({since, instant, *edges, *(each.since for each in phases.every)}):
         phase = phases.at(at).model_copy(update={"since": at})
         if at >= since:
-            is_later = edit.keeps_later and at > instant
+            # A move to another plan stays whole, whenever the edit applies.
+            is_later = at > instant and (
+                edit.keeps_later or ("plan" not in given and phase.plan != current.plan)
+            )
             own = {
                 name: value
                 for name, value in given.items()
