@@ -215,9 +215,9 @@ def test_a_cancellation_today_can_be_previewed(shop):
 
 
 def test_a_backlog_of_daily_overage_in_advance_recounts_each_period_a_few_times(local, monkeypatch):
-    shop, recounted, bills = Shop(local, "2025-02-10"), [], overage._bills
+    shop, recounted, bills = Shop(local, "2025-02-10"), [], overage.overage_bills
     sub = shop.subscribe(credits(payment_interval=DAY, payment_schedule="start"), **START)
-    monkeypatch.setattr(overage, "_bills", lambda *given: recounted.extend(given[-1]) or bills(*given))
+    monkeypatch.setattr(overage, "overage_bills", lambda *given: recounted.extend(given[-1]) or bills(*given))
     assert len(shop.api.close(sub)) == 41
     assert 40 <= len(recounted) < 4 * 40
 

@@ -55,7 +55,9 @@ class Books:
         amount = self._enter_one_offs(subscription, statement)
         tax = prices.tax(amount, self.biller.customers[subscription.customer].rate())
         changes = self._enter_adjustments(subscription, statement, now, exact)
-        assert statement["lines"] or amount or any(net for net, _, _ in changes), "a statement of nothing"
+        waives = any(each["waived"] and each["amount_excluding_tax"] for each in statement["adjustments"])
+        is_something = statement["lines"] or amount or waives or any(net for net, _, _ in changes)
+        assert is_something, "a statement of nothing"
         amount += sum(paid for _, paid, _ in changes)
         tax += sum(its_tax for _, _, its_tax in changes)
         if statement["lines"]:
@@ -115,10 +117,19 @@ class Books:
             own = rows[closed.id]
             is_right = [each["waived"] == self.is_waived(closed, each["in_advance"]) for each in own]
             assert all(is_right), "adjustments: waived"
-            waived = sum(each["amount_excluding_tax"] for each in own if each["waived"])
-            used = min(closed.forgiven, max(waived - net, 0))  # a credit first uses up what was waived
-            closed.paid = paid + net - waived + used
-            closed.forgiven += max(waived, 0) - used
+            for in_advance in (False, True):
+                some = [
+                    each
+                    for each in own
+                    if each["in_advance"] == in_advance and each["type"] != "waived_before"
+                ]
+                waived = sum(each["amount_excluding_tax"] for each in some if each["waived"])
+                asked = sum(each["amount_excluding_tax"] for each in some) - waived
+                used = min(
+                    closed.forgiven[in_advance], max(-asked, 0)
+                )  # a credit first uses up what was waived
+                closed.paid += asked + used
+                closed.forgiven[in_advance] += max(waived, 0) - used
             self.reached["waived"] += self.waiving and bool(net)
             changes.append((net, closed.paid - paid, _tax(closed) - tax))
         return changes

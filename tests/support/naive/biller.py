@@ -1,5 +1,6 @@
 """Charges, levels and statements, worked out afresh from the usage and the subscriptions."""
 
+from collections import Counter
 from copy import copy
 from dataclasses import dataclass, field
 
@@ -35,7 +36,8 @@ class Closed:
     """Quantity and amount by line, with the adjustments so far."""
     paid: int = 0
     """Without what was waived."""
-    forgiven: int = 0
+    forgiven: Counter = field(default_factory=Counter)
+    """By whether it was billed in advance."""
     time: dict = field(default_factory=dict)
     """The stretches that it has billed, by product."""
 

@@ -16,7 +16,7 @@ class Sold(NamedTuple):
 
 def sold(subscription, product, start, billed_at, in_advance):
     """It counts beside its statement's instant. A cancellation ends a line even if that had been closed."""
-    end = min(billed_at, subscription.cancel_at) if start < subscription.cancel_at else billed_at
+    end = min(billed_at, subscription.floors_end()) if start < subscription.floors_end() else billed_at
     return Sold(start, product, billed_at if in_advance else end - 1)
 
 
@@ -47,7 +47,7 @@ def overall_lines(subscription, statements, until):
             spent = sum(
                 total
                 for (start, end), total in totals.items()
-                if start < floor.end and floor.start < min(end, subscription.cancel_at) <= floor.term_end
+                if start < floor.end and floor.start < min(end, subscription.floors_end()) <= floor.term_end
             )
             short = max(rounded(floor.amount) - spent, 0)
         lines[floor.type, floor.start] += short

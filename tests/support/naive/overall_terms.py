@@ -142,20 +142,24 @@ class PriceListSubscription(Subscription):
         edges = {edge for each in self.overall.values() for edge in each.edges()}
         return [each for each in edges if each > max(now, self.starts_at)]
 
+    def floors_end(self):
+        """Periods that are not adjusted stand, whenever it is cancelled."""
+        return self.cancel_at if self.adjusts else max(self.cancel_at, self.closed_until())
+
     def floors(self, until):
         """Those that are due by then."""
         found = {}
         for name in (MINIMUM, COMMITMENT) if self.intervals else ():
             history = self.overall[name]
-            for since, to in cut(self.starts_at, self.cancel_at, history.edges() + self.intervals.edges()):
+            for since, to in cut(self.starts_at, self.floors_end(), history.edges() + self.intervals.edges()):
                 if not (value := history.at(since)):
                     continue
                 amount, interval = (value, self.intervals.at(since)) if name == MINIMUM else value
                 for term in self.periods(interval):
-                    if term[0] >= to or (due := min(term[1], self.cancel_at)) > until:
+                    if term[0] >= to or (due := min(term[1], self.floors_end())) > until:
                         break
                     if (start := max(since, term[0])) < (end := min(to, term[1])):
-                        paid_until = term[1] if end == self.cancel_at and not self.pro_rata else end
+                        paid_until = term[1] if end == self.floors_end() and not self.pro_rata else end
                         share = amount * Fraction(paid_until - start, term[1] - term[0])
                         key = name, self.billing_period(start) if name == MINIMUM else term
                         before = found.get(key, Floor(name, start, end, term[1], due, 0))

@@ -1,6 +1,6 @@
 """Making and changing subscriptions, with a plan's terms wherever the request gives none of its own."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -60,12 +60,7 @@ class OnSale:
         if not (terms := next((each for each in self.plan.products if each.id == given.id), None)):
             return given
         unset = (name for name in ItemTerms.model_fields if getattr(given, name) is None)
-        filled = given.model_copy(
-            update={name: getattr(terms, name) for name in unset} | {"refresh_prices": False}
-        )
-        if filled.max_amount is not None and (filled.min_amount or 0) > filled.max_amount:
-            raise Invalid("products", f"would give {given.id} a min_amount above its max_amount; give both")
-        return filled
+        return _filled(given, terms, unset).model_copy(update={"refresh_prices": False})
 
     def joining(self, subscription_id: str, is_new: bool) -> list[Write]:
         if is_new and self.plan.status == "archived":
@@ -107,6 +102,11 @@ def edited(
     if is_sent_back:
         _check_version(fields, [each.plan.version for each in old.phases if each.plan])
     if "plan_id" not in given or (fields.plan_id == shown.plan_id and (is_sent_back or not fields.plan_id)):
+        if shown.plan_id and "products" in given:
+            held = {each.product_id: each.given for each in old.current(now)}
+            sent = zip(fields.products, changes.given["products"], strict=True)
+            products = tuple(_keeping(held.get(each.id), each, named) for each, named in sent)
+            fields = fields.model_copy(update={"products": products})
         return subscriptions.edited(store, workspace, old, fields, given, {}, now)
     if not fields.plan_id:
         return subscriptions.edited(
@@ -119,6 +119,25 @@ def edited(
     writes, new = subscriptions.edited(store, workspace, old, fields, OF_A_PLAN, noted, now)
     has_had_it = any(each.plan and each.plan.id == offer.plan.id for each in old.phases)
     return Planned([*writes, *offer.joining(old.id, is_new=not has_had_it)], new)
+
+
+def _keeping(held: ItemTerms | None, given: ItemFields, named: Collection[str]) -> ItemFields:
+    """A plan's terms were never spelt out by the client, so leaving them out takes none away. Null does."""
+    interval = given.payment_interval
+    if not held or (interval and held.payment_interval and interval.length != held.payment_interval.length):
+        return given
+    left_out = ItemTerms.model_fields.keys() - {
+        *named,
+        *(["prices"] if given.prices or given.refresh_prices else []),
+    }
+    return _filled(given, held, left_out)
+
+
+def _filled(given: ItemFields, terms: ItemTerms, names: Iterable[str]) -> ItemFields:
+    filled = given.model_copy(update={name: getattr(terms, name) for name in names})
+    if filled.max_amount is not None and (filled.min_amount or 0) > filled.max_amount:
+        raise Invalid("products", f"would give {given.id} a min_amount above its max_amount; give both")
+    return filled
 
 
 def _check_version(fields: SubscriptionFields, known: Sequence[int]) -> None:

@@ -81,7 +81,9 @@ def charges_for(
         ]
         shown, earlier = Sheet(amounts[: len(pieces)]), Sheet(amounts[len(pieces) :])
         for floor in floors:
-            (shown if floor.due > time.start else earlier).floors.append(floor)
+            (shown if floor.due > time.start else earlier).floors.append(
+                contract.own_part(subscription, floor)
+            )
         take_overall_steps(subscription.overall, [earlier, shown], EARLIEST)
         lines = [*lines, *shown.lines]
     amount = _sum(lines)
@@ -104,7 +106,7 @@ def _behind_floors(
     subscription: Subscription, shown: Sequence[Piece], time: Span
 ) -> tuple[list[Floor], list[Piece]]:
     """The minimums and commitments to reckon, and the pieces that count towards them but are not shown."""
-    overall, life = subscription.overall, subscription.cycle.life
+    overall, life = subscription.overall, subscription.overall.cycle.life
     if not (subscription.phases and (time := time.within(life)).length):
         return [], []
     last = overall.period_at(time.end - 1)

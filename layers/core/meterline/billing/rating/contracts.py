@@ -13,10 +13,11 @@ from typing import NamedTuple
 
 from meterline.base.storage import Store, Stored
 from meterline.base.values.calendar import Span, joined, without
-from meterline.base.values.instants import LATEST
+from meterline.base.values.instants import EARLIEST, LATEST, parse
 from meterline.billing.prices.old_rules import has_old_rules
 from meterline.billing.prices.periods import Interval
 from meterline.billing.rating.claims import CLAIMS, Claims, claims_on_names
+from meterline.billing.subscriptions.phases import Floor
 from meterline.billing.subscriptions.repository import of_customer
 from meterline.billing.subscriptions.stored import Subscription
 from meterline.billing.subscriptions.timeline import Piece
@@ -153,6 +154,19 @@ class Contract:
             for each in then.prepaid_pieces(intervals, instant)
         )
         return [replace(each, as_of=min(then.as_of, each.piece.due)) for each in billables]
+
+    def own_part(self, subscription: Subscription, floor: Floor) -> Floor:
+        """Without the time that it was dated back into, and that a deleted subscription has billed."""
+        live, past = {each.id for each in self.subscriptions}, Span(EARLIEST, parse(subscription.created_at))
+        billed = (
+            span.within(past)
+            for claim in {each.claim for each in subscription.billed_items}
+            for owner, spans in self.claims.billed.get(claim, {}).items()
+            if owner not in live and owner < subscription.id
+            for span in spans
+        )
+        share = Fraction(sum(each.length for each in without([floor.span], billed)), floor.span.length)
+        return floor._replace(parts=tuple(each._replace(weight=each.weight * share) for each in floor.parts))
 
     def _alone(self, subscription: Subscription, piece: Piece, aggregator: Aggregator | None) -> Billable:
         claims = self.claims.billed.get(piece.item.claim, {})

@@ -1,6 +1,6 @@
 """What brings a closed period to what it comes to now, and what a statement adds beside its lines. Pure."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
@@ -47,8 +47,10 @@ def amount_of(rows: Iterable[ChargeLine | Adjustment]) -> int:
     return sum(each.amount_excluding_tax for each in rows)
 
 
-def come_to_something(adjustments: Iterable[Adjustment]) -> bool:
-    """Using up a waiver is something, as it has to be on record before the next difference."""
+def come_to_something(adjustments: Sequence[Adjustment]) -> bool:
+    """So is a waiver, or using one up, as each has to be on record before the next difference."""
+    if any(each.waived and each.amount_excluding_tax for each in adjustments):
+        return True
     return amount_of(each for each in adjustments if each.type != "waived_before") != 0
 
 
@@ -68,14 +70,17 @@ class ClosedPeriod:
     """Whether its other lines are no longer adjusted."""
     adjusted: list[Adjustment] = field(default_factory=list)
     """By later statements."""
-    forgiven: int = 0
-    """The charges that were waived, less what credits have used up of that."""
+    forgiven: Counter[bool] = field(default_factory=Counter)
+    """The charges that were waived, less what credits have used up of that. By `in_advance`, as a statement's
+    lines in advance are for another period than the rest."""
 
     def note(self, adjustments: Sequence[Adjustment]) -> None:
         """Those of one later statement."""
         self.adjusted += adjustments
-        self.forgiven += max(amount_of(each for each in adjustments if each.waived), 0)
-        self.forgiven -= amount_of(each for each in adjustments if each.type == "waived_before")
+        for in_advance in (False, True):
+            own = [each for each in adjustments if each.in_advance == in_advance]
+            self.forgiven[in_advance] += max(amount_of(each for each in own if each.waived), 0)
+            self.forgiven[in_advance] -= amount_of(each for each in own if each.type == "waived_before")
 
     @property
     def paid(self) -> int:
@@ -132,15 +137,17 @@ class ClosedPeriod:
         for each in _compared(self._for_products, lines):
             is_waived = waive and not (self.is_open and each["in_advance"])
             (waived if is_waived else found).append(each | {"waived": is_waived})
-        # What was waived was never paid, so a credit gives that up first.
-        if (forgiven := min(self.forgiven, -sum(each["amount_excluding_tax"] for each in found))) > 0:
-            credit = min(found, key=lambda each: each["amount_excluding_tax"])
-            unpaid = {"type": "waived_before", "price_group": None, "adjustment": None, "quantity": ZERO}
-            found.append(
-                {name: credit[name] for name in _OF_A_LINE} | unpaid | {"amount_excluding_tax": forgiven}
-            )
+        unpaid = [one for in_advance in (False, True) for one in self._given_up(found, in_advance)]
         own = {"statement_id": self.statement.id}
-        return _taxed((each | own for each in (*found, *waived)), self.statement.tax_rate, self.paid)
+        return _taxed((each | own for each in (*found, *unpaid, *waived)), self.statement.tax_rate, self.paid)
+
+    def _given_up(self, differences: Sequence[dict[str, Any]], in_advance: bool) -> Iterator[dict[str, Any]]:
+        """What was waived was never paid, so a credit for the same period gives that up first."""
+        own = [each for each in differences if each["in_advance"] == in_advance]
+        if (amount := min(self.forgiven[in_advance], -sum(each["amount_excluding_tax"] for each in own))) > 0:
+            credit = min(own, key=lambda each: each["amount_excluding_tax"])
+            unpaid = {"type": "waived_before", "price_group": None, "adjustment": None, "quantity": ZERO}
+            yield {name: credit[name] for name in _OF_A_LINE} | unpaid | {"amount_excluding_tax": amount}
 
 
 def _is_for_a_piece(row: Row) -> bool:

@@ -115,7 +115,9 @@ def plan_next(
 
     # 4. Add the discounts and shortfalls that follow, and the one-offs.
     due_at = due.at if due else None
-    overall = overall_of(store, workspace, subscription, due_at, lines.get(new, []), made, recounted)
+    overall = overall_of(
+        store, workspace, contract, subscription, due_at, lines.get(new, []), made, recounted
+    )
     own = [*lines.get(new, []), *(each.model_copy(update={"statement_id": new}) for each in overall.lines)]
     adjusted = {
         id: [*made.get(id, ()), *overall.differences.get(id, ())]

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from meterline.base.storage import Store
 from meterline.base.values.instants import parse
+from meterline.billing.rating.contracts import Contract
 from meterline.billing.rating.lines import ChargeLine
 from meterline.billing.rating.overall_steps import Amount, Sheet, take_overall_steps
 from meterline.billing.statements import repository
@@ -29,6 +30,7 @@ class Overall(NamedTuple):
 def overall_of(
     store: Store,
     workspace: str,
+    contract: Contract,
     subscription: Subscription,
     due_at: int | None,
     lines: Sequence[ChargeLine],
@@ -39,7 +41,8 @@ def overall_of(
     if not subscription.phases:
         return Overall([], {})
     phases, as_of = subscription.overall, subscription.as_of
-    end, new = subscription.end, Sheet(_amounts(lines, as_of if due_at is None else due_at, subscription.end))
+    end = phases.cycle.life.end
+    new = Sheet(_amounts(lines, as_of if due_at is None else due_at, end))
     # All the discounts of a statement are limited by its sum, so a difference may move any of them.
     adjusted = (
         _amounts([*each.rows, *differences[each.statement.id]], parse(each.statement.period_end), end)
@@ -57,7 +60,7 @@ def overall_of(
         # On the statement of its period. After a cancellation in the past, that is a later period's.
         places = [place for place, end in enumerate(ends[: len(ends) - (due_at is None)]) if end >= floor.due]
         places = places or [place for place, instant in enumerate(reached) if instant >= floor.due]
-        sheets[places[0] if places else -1].floors.append(floor)
+        sheets[places[0] if places else -1].floors.append(contract.own_part(subscription, floor))
     take_overall_steps(phases, sheets, since)
     found = {
         period.statement.id: period.overall_differences(_of(period.statement.id, sheet.lines), since)

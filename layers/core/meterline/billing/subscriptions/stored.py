@@ -1,6 +1,7 @@
 """A subscription as it is stored: its timeline, and how far statements have closed it."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -136,7 +137,9 @@ class Subscription(Model):
 
     @cached_property
     def overall(self) -> Phases:
-        return Phases(self.cycle, self.phases)
+        """Periods that are not adjusted stand with their minimums, even if it is cancelled before them."""
+        end = self.end if self.adjust_closed_periods else max(self.end, self.closed_until)
+        return Phases(replace(self.cycle, life=Span(self.start, end)), self.phases)
 
     @cached_property
     def cut_items(self) -> list[SubscriptionItem]:
