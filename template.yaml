@@ -587,8 +587,8 @@ Resources:
 
   CreditsFunction:
     Type: AWS::Serverless::Function
-    # Those of an older release would leave the mark on a hold that they settle, and it would lapse.
-    DependsOn: [IngestFunction, BatchFunction, SendersFunction, CalculationsFunction, BackfillFunction]
+    # Those of an older release do not know holds. One that they settled would still lapse.
+    DependsOn: [IngestFunction, BatchFunction, SendersFunction, CalculationsFunction, RollupFunction, BackfillFunction]
     Properties:
       CodeUri: functions/credits
       MemorySize: 1769
@@ -662,7 +662,7 @@ Resources:
       Policies:
         - Statement:
             # It writes only saved sums and folds.
-            - {Effect: Allow, Resource: !GetAtt UsageTable.Arn, Action: [dynamodb:BatchGetItem, dynamodb:Query, dynamodb:PutItem]}
+            - {Effect: Allow, Resource: !GetAtt UsageTable.Arn, Action: [dynamodb:GetItem, dynamodb:BatchGetItem, dynamodb:Query, dynamodb:PutItem]}
             - {Effect: Allow, Resource: !GetAtt ControlTable.Arn, Action: [dynamodb:BatchGetItem, dynamodb:Query]}
       Events:
         Get: {Type: Api, Properties: {RestApiId: !Ref Api, Method: get, Path: "/v1/customers/{id}/limits"}}

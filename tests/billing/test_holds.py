@@ -160,3 +160,30 @@ def test_the_audit_finds_a_hold_that_would_never_lapse(quick):
     audit(quick.stack, repair=True)
     quick.run_until(LATER)
     assert quick.used() == [0]
+
+
+def test_a_hold_below_zero_is_refused(quick):
+    assert [quick.spend(-500, hold_for=60), quick.spend(600)] == [400, 402]
+
+
+def test_a_settlement_that_is_refused_keeps_the_estimate(shop):
+    assert [shop.spend(70, "a", AT, hold_for=60), shop.spend(110, "a", AT)] == [201, 402]
+    assert [shop.spend(10, "b", AT, hold_for=60), shop.spend(110, "b", AT, hold_for=60)] == [201, 402]
+    shop.run_until(LATER)
+    assert shop.used() == [70]
+
+
+def test_another_products_client_keeps_it_too(quick):
+    sent = {
+        "transaction_id": "a",
+        "external_subscription_id": "acme",
+        "code": "call",
+        "properties": {"v": 40},
+    }
+    quick.api.post("/api/v1/events", {"event": sent}, 204)
+    name = quick.api.get("/v1/events", event_type="call")["data"][0]["record"]["id"]
+    quick.api.erase(name)
+    quick.spend(70, name, hold_for=60)
+    quick.api.post("/api/v1/events", {"event": sent}, 204)
+    quick.run_until(LATER)
+    assert quick.used() == [70]

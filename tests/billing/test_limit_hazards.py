@@ -1,9 +1,17 @@
 """Limits beside prices, dates and edits that could let a spend past a cap, or refuse one in vain."""
 
+from itertools import count
+
 import pytest
 
+from meterline.base.storage import Delete
+from meterline.metering.series import Series
+from meterline.metering.series.sums import sums_key
 from tests.support.client import event, tiers
+from tests.support.credits import status_of
+from tests.support.inprocess import Harness
 from tests.support.limits import CALLS, CAP, Limited
+from tests.support.piecemeal import PiecemealStore
 from tests.support.shop import YEAR
 
 DAILY, WEEKLY = {"period": "days"}, {"period": "days", "count": 7}
@@ -138,3 +146,52 @@ def test_a_lower_maximum_is_accepted_though_it_costs_more(shop):
     shop.api.product(shop.api.aggregator("max"), tiers((50, 10), (None, 1), type="bulk"), code="peak")
     shop.subscribe("peak", limits=[CAP])
     assert [shop.spend(60, "a"), shop.spend(20, "a"), shop.spend(21), shop.used()] == [201, 201, 402, [200]]
+
+
+def test_limits_are_read_whenever_a_commit_comes_between(shop):
+    shop.move_to("2025-01-20")
+    own = shop.subscribe(limits=[CALLS | {"max": None}], starts_at="2024-12-15T12:30:30Z")
+    stack, days = shop.stack, [f"2025-01-{day}T12:30:40Z" for day in range(10, 20)]
+    for calls in count():
+        stack.automatic = True
+        shop.api.batch([event(f"a {calls} {n}", days[n % 10], v=1) for n in range(40)])
+        stack.store.write(Delete(sums_key(Series("default", "call", "acme"), own)))  # as when they expire
+        came, stack.automatic = [], False
+        shop.api.batch([event(f"b {calls} {n}", days[n % 10], v=1) for n in range(40)])
+        stack.hook.after_calls(calls, lambda came=came: came.append(stack.drain()))
+        assert shop.used()[0] in (40 * calls + 20, 40 * calls + 40)
+        stack.hook.before = None
+        if not came:
+            break
+
+
+def with_one_seat(shop):
+    seats = shop.api.get("/v1/products/seats")["aggregator_id"]
+    shop.subscribe(limits=[{"code": "seats", "aggregator_id": seats, "max": 1}])
+    assert shop.spend(1, "a", event_type="seat") == 201
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_seat_is_not_given_away_while_its_leaving_is_half_visible(sqlite, seed):
+    stack = Harness(sqlite, store=lambda inner: PiecemealStore(inner, seed))
+    with_one_seat(shop := Limited(stack))
+    stack.automatic, statuses = False, []
+
+    def meanwhile(call, _):
+        if call == "reveal":
+            stack.hook.before, now = None, stack.clock.time
+            statuses.append(status_of(stack.store, event(len(statuses), shop.now(), event_type="seat")))
+            stack.clock.time, stack.hook.before = now, meanwhile
+
+    stack.hook.before = meanwhile
+    assert shop.spend(1, "a", "2025-01-10", event_type="seat", off=True) == 201
+    stack.hook.before = None
+    stack.drain()
+    assert (set(statuses) - {402, 503}, bool(statuses), shop.used()) == (set(), True, [1])
+
+
+def test_a_seat_that_is_deleted_before_it_leaves_makes_room_at_once(shop):
+    with_one_seat(shop)
+    shop.spend(1, "a", "2025-01-10", event_type="seat", off=True)
+    shop.api.erase("a")
+    assert shop.spend(1, "b", event_type="seat") == 201

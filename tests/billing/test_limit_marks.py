@@ -2,13 +2,15 @@
 
 import pytest
 
+from meterline.base.clock import SECOND
 from meterline.base.storage import Delete, Put
+from meterline.billing.limits import gauges
 from meterline.billing.limits.gauges import Units
 from meterline.billing.limits.marks import entry_key
 from meterline.metering.series import Series
 from meterline.metering.series.sums import sums_key
 from tests.support.audits import audit
-from tests.support.client import event
+from tests.support.client import event, tiers
 from tests.support.limits import CALLS, CAP, Limited
 
 MARKED = CALLS | {"alert_at_percent": [80, 100]}
@@ -153,3 +155,60 @@ def test_the_audit_mends_wrong_sums_and_a_missing_entry(quick):
     assert len(audit(quick.stack)) == 2
     audit(quick.stack, repair=True)
     assert (quick.used(), quick.past_a_mark(), audit(quick.stack)) == ([88], [("acme", 80)], [])
+
+
+def test_a_late_event_reaches_a_mark_of_february_until_march_is_over(quick):
+    quick.subscribe(limits=[CALLS], starts_at="2025-01-01")
+    quick.run_until("2025-03-30")
+    quick.use("2025-02-20", 150)
+    assert quick.announced() == [("calls", 100, 150)]
+
+
+def test_a_late_event_reaches_a_mark_of_a_subscription_that_has_just_ended_beside_another(quick):
+    quick.subscribe(limits=[CALLS | {"code": "other", "max": None}], starts_at="2025-01-01")
+    fields = {"customer_id": "acme", "limits": [CALLS], "starts_at": "2025-01-01", "cancel_at": "2025-01-20"}
+    quick.api.post("/v2/subscriptions", fields)
+    quick.run_until("2025-01-20T00:20Z")
+    quick.use("2025-01-19T23:59Z", 150)
+    assert quick.announced() == [("calls", 100, 150)]
+
+
+def test_raising_a_daily_limit_announces_nothing_more_of_yesterday(quick):
+    own = quick.subscribe(limits=[CALLS | {"interval": {"period": "days"}}], starts_at="2025-01-01")
+    quick.use(quick.now(), 150)
+    quick.run_until("2025-01-02T09:00Z")
+    quick.api.amend(own, limits=[CALLS | {"interval": {"period": "days"}, "max": 120}])
+    quick.run_until("2025-01-02T09:20Z")
+    assert quick.announced() == [("calls", 100, 150)]
+
+
+def test_a_voided_grant_reaches_a_mark_in_money(quick):
+    credits = {"id": "credits", "credit_count": 10, "overage_prices": tiers((None, 2))}
+    quick.subscribe(credits, limits=[CAP | {"action": "alert"}], starts_at="2025-01-01")
+    quick.run_until("2025-01-01T00:10Z")
+    path = "/v1/customers/acme/credits/credits"
+    grant = quick.api.post(f"{path}/topup", {"credit_count": 100})["id"]
+    quick.use(quick.now(), 70)
+    quick.api.call("PATCH", f"{path}/transactions/{grant}", {"expires_at": "2025-01-01"}, status=200)
+    quick.run_until("2025-01-01T00:20Z")
+    assert quick.announced() == [("cap", 100, 120)]
+
+
+def test_rating_that_outlasts_a_batchs_budget_is_left_to_the_schedule(quick, monkeypatch):
+    daily = {"id": "calls", "prices": tiers((None, 1)), "payment_interval": {"period": "days"}}
+    quick.subscribe(
+        daily, limits=[CAP | {"interval": {"period": "days", "count": 60}}], starts_at="2024-11-10"
+    )
+    quick.use(quick.now(), 1)
+    rated, bill = [], gauges.bill_usage
+
+    def slowly(*given):
+        quick.stack.clock.sleep(SECOND // 10)
+        rated.append(given)
+        return bill(*given)
+
+    monkeypatch.setattr(gauges, "bill_usage", slowly)
+    quick.use(quick.now(), 100)
+    assert (quick.api.total("calls"), quick.announced(), len(rated) < 10) == (101, [], True)
+    quick.run_until("2025-01-01T00:10Z")
+    assert quick.announced() == [("cap", 100, 101)]

@@ -370,7 +370,7 @@ def test_an_empty_balance_that_was_left_for_a_free_plan_refuses_nothing(quick, i
         ([CALLS | {"maximum": 1}], "limits.0.maximum"),
         ([CALLS | {"alert_at_percent": [0]}], "limits.0.alert_at_percent.0"),
         ([CALLS | {"alert_at_percent": [80, 80]}], "limits.0.alert_at_percent"),
-        ([CAP | {"interval": {"period": "years", "count": 40}}], "limits.0.interval"),
+        ([CAP | {"interval": {"period": "years", "count": 6}}], "limits.0.interval"),
         ([CAP | {"code": f"c{n}"} for n in range(11)], "limits"),
         ([], "products"),
     ],

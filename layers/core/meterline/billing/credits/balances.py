@@ -22,6 +22,7 @@ from meterline.billing.credits.standing import Standing
 from meterline.billing.credits.stored import Balance
 from meterline.billing.products import credit_products
 from meterline.billing.products.repository import PRODUCTS
+from meterline.billing.subscriptions.due import CREDITS
 from meterline.metering.customers.accounts import account_of
 from meterline.metering.events import Identity, event_from
 from meterline.metering.events.schema import MAX_AHEAD, SentEvent, accept
@@ -171,7 +172,10 @@ def _saving(credits: Credits, balance: Balance) -> tuple[list[Write], Standing]:
     if old := credits.balances.get(balance.product_id):
         alerts.look_at(credits.standing(old))
     alerts.look_at(standing := credits.standing(balance))
-    return alerts.writes(balance), standing
+    # Grants move the overage that a limit on money counts.
+    is_capped = credits.guard.limits and credits.guard.limits.has_money
+    look = [CREDITS.reminding(credits.workspace, credits.account.id, credits.now)] if is_capped else []
+    return [*alerts.writes(balance), *look], standing
 
 
 def drawing(credits: Credits, product_id: str, fields: schema.ManualDraw) -> Planned[schema.Transaction]:

@@ -29,8 +29,8 @@ from meterline.metering.series.snapshot import Snapshot
 from meterline.metering.series.tail import Tail
 from meterline.metering.thresholds.watcher import ThresholdWatcher
 
-_GUARD_WRITES = 8
-"""The guard, the wallet, two sets of messages, three reminders, and the customer's entry in a list."""
+_GUARD_WRITES = 9
+"""The guard, the wallet, two sets of messages, four reminders, and the customer's entry in a list."""
 
 
 @dataclass(frozen=True)
@@ -129,12 +129,14 @@ def _counted(
     if not (item := next(written, None)):  # another request has counted it since it was read
         raise Torn
     tail = Tail.of(series, item)
+    replaced = [one for each in changes for one in history.replacements_in(each)]
+    holding_on = [each for each in replaced if past and each.at > store.clock.now()]
     last = LastSpend(
         event_type=series.event_type,
         name=series.customer,
         commit=tail.commit,
         rows=len(tail.rows),
         at=credits.now,
+        past=tuple(history.traces_of(identity, holding_on[-1])) if holding_on else (),
     )
-    replaced = [one for each in changes for one in history.replacements_in(each)]
     return CountedSpend(writes, last, unsaved[-2], unsaved[-1], drafts, replaced)

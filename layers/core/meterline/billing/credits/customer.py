@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator
 
+from meterline.base.clock import MINUTE
 from meterline.base.errors import NotFound, quoted
 from meterline.base.storage import Key, Store
 from meterline.base.storage.read_ahead import ReadAhead
@@ -245,4 +246,7 @@ class Credits:
         if (series := self._last_spent_in()) and (last := self.guard.last_spend):
             tail = Tail.of(series, self.store.get(series.tail_key))
             if (tail.commit, len(tail.rows)) < (last.commit, last.rows):
+                raise Torn
+            # Not for long, as a bulk delete can erase a past version and leave no note.
+            if last.past and last.at + MINUTE > self.now and not self.store.get_many(last.past):
                 raise Torn

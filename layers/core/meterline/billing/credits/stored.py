@@ -52,6 +52,8 @@ class LastSpend(Model):
     commit: int
     rows: int
     at: int
+    past: tuple[Key, ...] = Field((), exclude_if=is_unset)
+    """If it has replaced a seat's version that still holds, one of these items has to show too."""
 
 
 class Marked(Model):

@@ -36,6 +36,8 @@ CUSTOMER_TIME = 30 * SECOND
 
 LOOK_TIME = 2 * SECOND
 """For one customer where there is no budget, before it is left to the schedule."""
+_MOST_MESSAGES = 2000
+"""Of limits, in one commit."""
 SPENDING_TIME = DAY
 """For so long after a spend, the next one looks for itself."""
 
@@ -55,7 +57,7 @@ def review(store: Store, workspace: str, account: Account, since: int = EARLIEST
         limits = Limits.read(store, workspace, account)
         credits, renewals = limits.credits, []
         versions.add(credits.guard_version)  # once anyone has rewritten it, that is enough
-        alerts, marks = Alerts(credits), Marks(limits)
+        alerts, marks = Alerts(credits), Marks(limits, _MOST_MESSAGES)
         for standing in map(credits.standing, credits.balances.values()):
             alerts.look_at(standing)
             renewals += standing.draws.renewals()

@@ -37,6 +37,8 @@ from meterline.metering.rollup.lease import Lease, is_held, lease_key
 from meterline.metering.series import Series
 from meterline.metering.series.checked_reads import Torn
 
+_MOST_MESSAGES = 50
+"""Of limits. They are one item, and the schedule announces any more."""
 _RENEWALS = 3
 """Saved sums that go with one commit, which spares each a round trip. They may be large."""
 
@@ -61,13 +63,15 @@ def spend(store: Store, event: Incoming, held_until: int | None = None) -> Spend
     is_free = not is_held(first, turn)
     read_already = [(first, account)] if is_free else []
 
-    def plan() -> Planned[SpendReply]:
+    def plan() -> Planned[SpendReply | NotCovered]:
         ahead, owner = read_already.pop() if read_already else _begin(store, event)
         limits = Limits.read(ahead, workspace, owner, event)
         return _Spend(limits, event, ahead.get(event.identity.key), held_until).plan()
 
     with Lease(store, turn, busy=False, seen_free=is_free) as lease:
-        return lease.commit(plan)
+        if isinstance(reply := lease.commit(plan), NotCovered):
+            raise reply
+    return reply
 
 
 def _begin(store: Store, event: Incoming) -> tuple[Store, Account]:
@@ -90,7 +94,7 @@ class _Spend:
         is_own = self._stored and self._stored.customer in self._credits.account.names
         self._old = self._stored if is_own else None
 
-    def plan(self) -> Planned[SpendReply]:
+    def plan(self) -> Planned[SpendReply | NotCovered]:
         credits, status = self._credits, self._event.status_over(self._item)
         if not credits.is_sealed:
             raise Unavailable("Nothing is spent while usage is being rebuilt; run meterline audit --repair")
@@ -104,17 +108,17 @@ class _Spend:
             self._check_stale_seat()
         if status in (Status.UNCHANGED, Status.STALE):
             return Planned(self._changing_hold(status), self._reply(status, self._standings, None))
-        if self._held_until and self._stored and HELD not in self._item:
-            raise Conflict(
-                "hold_for: this id is stored for good, and would be lost if it lapsed; use a new id"
-            )
+        if self._held_until:
+            self._check_hold()
         self._check_without_values()
 
         counted = counting(credits, self._event, self._held_until, self._judged_from())
         earlier = [replace(each, unsaved=counted.earlier) for each in self._standings]
         spent = [replace(each, unsaved=counted.unsaved) for each in self._standings]
         if cause := self._limit_in_the_way(counted) or self._balance_in_the_way(earlier, spent):
-            raise self._refusal(cause, remaining(earlier), self._shown(None))
+            # The work that a hold stood for is done, so it is kept at its estimate.
+            keeping = self._changing_hold(status) if self._old and not self._held_until else []
+            return Planned(keeping, self._refusal(cause, remaining(earlier), self._shown(None)))
         writes = [*counted.writes, *self._reminders(), *self._announcing(counted, [*earlier, *spent])]
         renewals = [*(one for each in spent for one in each.draws.renewals()), *self._limits.renewals()]
         writes += renewals[: max(min(_RENEWALS, MAX_TRANSACTION_ITEMS - len(writes)), 0)]
@@ -165,6 +169,16 @@ class _Spend:
                     f"record.{name}", "is not a number, so it would count as nothing; send one such as 1000"
                 )
 
+    def _check_hold(self) -> None:
+        if self._stored and HELD not in self._item:
+            raise Conflict(
+                "hold_for: this id is stored for good, and would be lost if it lapsed; use a new id"
+            )
+        if any(each.result(each.measure(self._new)) < 0 for each in self._meters):
+            raise Invalid(
+                "hold_for", "cannot go with a value below zero, as others could spend the room that it makes"
+            )
+
     def _check_without_values(self) -> None:
         """It takes nothing, so nothing else would stop it."""
         if self._old or not (self._meters and all(each.measure(self._new).invalid for each in self._meters)):
@@ -208,13 +222,11 @@ class _Spend:
             (f"The balance of {each.balance.product_id} does not cover it" for each in refusing), None
         )
 
-    def _refusal(self, cause: str, balances: Sequence[Remaining], limits: Sequence[LimitReply]) -> ApiError:
-        """It commits nothing that could fail, so it makes sure itself that nothing came between."""
-        return (
-            Torn()
-            if self._credits.has_changed(self._event.identity.key)
-            else NotCovered(cause, balances, limits)
-        )
+    def _refusal(self, cause: str, balances: Sequence[Remaining], limits: Sequence[LimitReply]) -> NotCovered:
+        """It does not commit the guard, so it makes sure itself that nothing came between."""
+        if self._credits.has_changed(self._event.identity.key):
+            raise Torn
+        return NotCovered(cause, balances, limits)
 
     # What commits with it
 
@@ -229,7 +241,7 @@ class _Spend:
 
     def _announcing(self, counted: CountedSpend, standings: Sequence[Standing]) -> list[Write]:
         credits = self._credits
-        alerts, marks = Alerts(credits), Marks(self._limits)
+        alerts, marks = Alerts(credits), Marks(self._limits, _MOST_MESSAGES)
         for standing in standings:
             alerts.look_at(standing)
         for gauge in self._moved:
@@ -247,7 +259,7 @@ class _Spend:
     def _changing_hold(self, status: Status) -> list[Write]:
         """For an event that changes nothing else."""
         key, item, until = self._event.identity.key, self._item, self._held_until
-        if HELD not in item or (until and (status is Status.STALE or until <= item[HELD])):
+        if HELD not in item or (until and (status is Status.STALE or until == item[HELD])):
             return []
         return [extending(key, item, until) if until else settling(key, item), *self._reminders()]
 

@@ -12,6 +12,7 @@ from meterline.billing.credits.customer import Credits
 from meterline.billing.credits.stored import LimitNotes
 from meterline.billing.limits.gauges import Gauge, Money, Seats, Units, Used
 from meterline.billing.limits.readings import Readings
+from meterline.billing.prices.periods import Grid
 from meterline.billing.rating.claims import claims_keys
 from meterline.billing.rating.contracts import Contract
 from meterline.billing.subscriptions.limits import Limit, aggregator_ids, can_be_limited
@@ -51,14 +52,14 @@ class Limits:
                     gauges.setdefault((subscription.id, each.limit, each.period), each)
         return list(gauges.values())
 
-    def ended(self) -> list[Gauge]:
-        """For each limit, that of the last period which is over."""
+    def ended(self, since: int) -> list[Gauge]:
+        """For each limit, that of the last period which is over, if it ended after `since`."""
         now, found = self.credits.now, {}
         for subscription in self._subscriptions:
             present = (each for each in self.present if each.subscription.id == subscription.id)
             starts = {subscription.overall.period_at(now).start, *(each.period.start for each in present)}
             for end in sorted(starts if now < subscription.end else [subscription.end]):
-                for each in self._gauges(subscription, end - 1, lasting=False):
+                for each in self._gauges(subscription, end - 1, lasting=False) if end > since else ():
                     if each.period.end == end and not isinstance(each, Seats):
                         found[subscription.id, each.limit.code] = each
         return list(found.values())
@@ -107,30 +108,29 @@ class Limits:
         names = aggregator_ids(limit for limit, _ in in_force)
         found = AGGREGATORS.find_many(credits.store, credits.workspace, names)
         gauges: list[Gauge] = []
-        for limit, whole in in_force:
-            period = whole.within(cycle.life)
+        for limit, grid in in_force:
+            whole = grid.period_at(instant)
+            common = subscription, limit, whole.within(cycle.life), grid.period_at(whole.end).end
             if not limit.aggregator_id:
-                gauges.append(
-                    Money(subscription, limit, period, whole, credits, self._contract, self.reaching)
-                )
+                gauges.append(Money(*common, whole, credits, self._contract, self.reaching))
             # That of a limit which is over may have been deleted or changed.
             elif (stored := found.get(limit.aggregator_id)) and can_be_limited(stored.value):
                 kind = Seats if stored.value.type == "licensed" else Units
-                gauges.append(kind(subscription, limit, period, stored.value))
+                gauges.append(kind(*common, stored.value))
         wanted = (one for each in gauges for one in each.read)
         readings = Readings(credits, wanted, subscription.id if self.saved_sums else None, lasting)
         self._readings |= dict.fromkeys(gauges, readings)
         return gauges
 
 
-def _in_force(subscription: Subscription, instant: int, now: int) -> Iterator[tuple[Limit, Span]]:
-    """Each with its period that holds the instant. That goes by the limit as it is now, or was at its end."""
+def _in_force(subscription: Subscription, instant: int, now: int) -> Iterator[tuple[Limit, Grid]]:
+    """The period that holds the instant goes by the limit as it is now, or was at its end."""
     since_then = Span(instant, max(instant, min(now, subscription.end - 1)) + 1)
     for phase, cover in subscription.overall.covers():
         for limit in phase.limits if cover.within(since_then).length else ():
-            period = subscription.cycle.grid(limit.interval or phase.interval).period_at(instant)
-            if cover.holds(min(since_then.end, period.end) - 1):
-                yield limit, period
+            grid = subscription.cycle.grid(limit.interval or phase.interval)
+            if cover.holds(min(since_then.end, grid.period_at(instant).end) - 1):
+                yield limit, grid
 
 
 def _likely_keys(event_type: str | None, credits: Credits) -> Iterator[Key]:

@@ -37,6 +37,8 @@ class Gauge(ABC):
     subscription: Subscription
     limit: Limit
     period: Span
+    next_ends: int
+    """The end of the period after it."""
 
     @abstractmethod
     def used(self, readings: Readings, spend: CountedSpend | None) -> Used: ...
@@ -128,6 +130,7 @@ class Money(Gauge):
         instant = max(self.reaching, min(horizon, now + CLOCK_SKEW))
         subscription, contract = self.subscription.as_at(instant), self.contract.as_at(instant)
         for piece in subscription.pieces_between(period.start, min(horizon, period.end - 1)):
+            self.credits.store.check_deadline()
             if not self._bills_usage(piece.item):
                 continue
             billable = contract.billable(subscription, piece)
@@ -139,6 +142,12 @@ class Money(Gauge):
                 first.span.start > now,
             )
         return list(pools.values())
+
+    def _in_time(self) -> Iterator[_Pool]:
+        """Rating makes no storage call that would notice the deadline."""
+        for pool in self._pools:
+            self.credits.store.check_deadline()
+            yield pool
 
     def _bills_usage(self, item: SubscriptionItem) -> bool:
         aggregator = self.contract.aggregators.get(item.aggregator_id or "")
@@ -159,7 +168,7 @@ class Money(Gauge):
     def counted(self) -> Sequence[Wanted]:
         return [
             Wanted(event_type, meter, part)
-            for pool in self._pools
+            for pool in self._in_time()
             for billable in pool.billables
             for event_type, meter, span in self._measures(billable)
             if (part := span.within(billable.piece.span).within(self.period)).length
@@ -195,7 +204,7 @@ class Money(Gauge):
     def read(self) -> Sequence[Wanted]:
         return [
             Wanted(aggregator.entity, meter, _before(span, until))
-            for pool in self._pools
+            for pool in self._in_time()
             if (aggregator := pool.billables[0].aggregator)
             for wanted in wanted_by(pool.billables).values()
             for meter, span in wanted
@@ -210,7 +219,7 @@ class Money(Gauge):
             return Used(Fraction(sum(each.amount for each in bills)), sum(exact, Fraction(0)))
 
         amount = unrounded = Fraction(0)
-        for pool in self._pools:
+        for pool in self._in_time():
             total = cost(pool, self.period.end)
             # One that has yet to begin counts once its usage costs anything.
             if pool.is_ahead and total == cost(pool, EARLIEST):

@@ -33,8 +33,6 @@ from meterline.billing.subscriptions.limits import WHOLE_LIMIT, Limit
 from meterline.metering.customers.accounts import account_of
 from meterline.metering.series.whole_reads import until_whole
 
-MAX_MESSAGES = 50
-"""In one commit, where they are one item."""
 _PAGE_TIME = 5 * SECOND
 
 
@@ -55,8 +53,8 @@ def highest_mark(limit: Limit, used: Fraction) -> Decimal | None:
 
 
 class Marks:
-    def __init__(self, limits: Limits) -> None:
-        self._limits, self._credits = limits, limits.credits
+    def __init__(self, limits: Limits, most_messages: int) -> None:
+        self._limits, self._credits, self._most_messages = limits, limits.credits, most_messages
         self._old = self._credits.guard.limits or LimitNotes()
         now = self._credits.now
         # An hour later than any look needs it, as clocks differ.
@@ -71,8 +69,7 @@ class Marks:
         if not self._credits.is_sealed:  # usage is being rebuilt
             return
         limits, self._is_listed = self._limits, False
-        looks_back = not limits.present or any(since < each.period.start for each in limits.present)
-        for gauge in (*(limits.ended() if looks_back else ()), *limits.present):
+        for gauge in (*limits.ended(since), *limits.present):
             if self._is_news(gauge):
                 self.look_at(gauge, limits.used(gauge).amount)
 
@@ -88,17 +85,17 @@ class Marks:
         for percent, level in _reached(limit, limit.alert_at_percent, used).items():
             # A limit that is raised has new marks. One that is lowered has not.
             if (known := levels.get(plain(percent))) is None or level > Decimal(known):
-                if len(self._messages) == MAX_MESSAGES:
+                if len(self._messages) == self._most_messages:
                     self.is_cut_short = True
                     break
                 levels[plain(percent)] = plain(level)
                 self._messages.append(self._message(gauge, percent, used))
         if levels:
-            self._marked[name] = Marked(levels=levels, kept_until=period.end + period.length)
+            self._marked[name] = Marked(levels=levels, kept_until=gauge.next_ends)
 
     def _is_news(self, gauge: Gauge) -> bool:
         """From the start of its period, until the next one is over."""
-        return gauge.period.start <= self._credits.now < gauge.period.end + gauge.period.length
+        return gauge.period.start <= self._credits.now < gauge.next_ends
 
     def _message(self, gauge: Gauge, percent: Decimal, used: Fraction) -> Message:
         customer = self._credits.customer

@@ -15,7 +15,9 @@ from meterline.billing.subscriptions.stored import Subscription
 
 MAX_PHASES = 200
 MAX_PERIODS_IN_TERM = 400
-"""The end of a term reads a statement for each, and a limit on money rates each."""
+"""The end of a term reads a statement for each."""
+MAX_PERIODS_IN_CAP = 60
+"""Every spend against a limit on money rates each."""
 
 
 @dataclass(frozen=True)
@@ -46,9 +48,13 @@ def rephased(old: Subscription, new: Subscription, edit: Rephasing) -> Subscript
         given["discounts"] = tuple(_granted(new, given["discounts"], current.discounts, since, instant))
     if edit.takes_over:
         given = {name: value for name, value in given.items() if value != getattr(current, name)}
+    # A limit with short periods takes over only the one in progress. Those that are over stand.
+    own_periods = (each.interval for each in (*current.limits, *given.get("limits", ())) if each.interval)
+    starts = (new.cycle.grid(each).period_at(instant).start for each in own_periods)
+    limits_since = max([since, *starts])
     edges = {edge for item in new.items for edge in item.cover if settled <= edge < LATEST}
     made: list[Phase] = []
-    for at in sorted({since, instant, *edges, *(each.since for each in phases.every)}):
+    for at in sorted({since, limits_since, instant, *edges, *(each.since for each in phases.every)}):
         phase = phases.at(at).model_copy(update={"since": at})
         if at >= since:
             # A move to another plan stays whole, whenever the edit applies.
@@ -59,6 +65,7 @@ def rephased(old: Subscription, new: Subscription, edit: Rephasing) -> Subscript
                 name: value
                 for name, value in given.items()
                 if not is_later or getattr(phase, name) == getattr(current, name)
+                if name != "limits" or at >= limits_since
             }
             phase = _edited(phase, own, edit.changes_products, has_new_plan="plan" in edit.given)
         if at >= settled:
@@ -95,13 +102,16 @@ def _without_pending(phases: Phases, edit: Rephasing) -> Phases:
 
 
 def check_intervals(terms: Phase | OverallTerms, period: Interval) -> None:
-    longest = MAX_PERIODS_IN_TERM * period.duration
-    cause = f"{MAX_PERIODS_IN_TERM} times as long as the billing period, which is {period}"
-    if terms.commitment and not period.duration <= terms.commitment.interval.duration <= longest:
-        raise Invalid("commitment.interval", f"must be 1 to {cause}")
+    cause, length = f"times as long as the billing period, which is {period}", period.duration
+    if terms.commitment and not length <= terms.commitment.interval.duration <= MAX_PERIODS_IN_TERM * length:
+        raise Invalid("commitment.interval", f"must be 1 to {MAX_PERIODS_IN_TERM} {cause}")
     for index, limit in enumerate(terms.limits):
-        if not limit.aggregator_id and limit.interval and limit.interval.duration > longest:
-            raise Invalid(f"limits.{index}.interval", f"must be at most {cause}")
+        if (
+            not limit.aggregator_id
+            and limit.interval
+            and limit.interval.duration > MAX_PERIODS_IN_CAP * length
+        ):
+            raise Invalid(f"limits.{index}.interval", f"must be at most {MAX_PERIODS_IN_CAP} {cause}")
 
 
 def check_amounts_keep_their_period(old: Subscription, new: Subscription, given: Collection[str]) -> None:

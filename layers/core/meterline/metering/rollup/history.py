@@ -138,6 +138,11 @@ def _unsettles_from(replacement: Replacement) -> int:
     return replacement.old.timestamp if leaves else replacement.at
 
 
+def traces_of(identity: Identity, replacement: Replacement) -> list[Key]:
+    """Once it has been written, one of these exists: its copy, or the note of the delete that erased that."""
+    return [replacement.writes(identity)[1].key, _delete_key(identity)]
+
+
 def _write(store: Store, identity: Identity, replacement: Replacement) -> None:
     for write in replacement.writes(identity):
         store.write(write)

@@ -30,7 +30,7 @@ def _store(store: Store, by_key: Mapping[Key, Incoming]) -> dict[Key, Key]:
             return None
         return repeats.after([by_key[key]], item)
 
-    rewrite(store, list(by_key), unless_stored)
+    rewrite(store, list(by_key), unless_stored, settles=True)
     return in_the_way
 
 
