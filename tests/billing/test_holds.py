@@ -5,6 +5,7 @@ from itertools import count
 
 import pytest
 
+from meterline.base.auth import workspaces
 from meterline.base.storage import Delete
 from meterline.metering.deletions import lapsing
 from meterline.metering.events import Identity
@@ -125,7 +126,7 @@ def each_moment(quick, first, second):
 @pytest.mark.parametrize("lapses_first", [True, False])
 def test_a_settlement_that_meets_the_lapse_is_kept(quick, route, lapses_first):
     def lapse(_):
-        lapsing.wake(quick.stack.store)
+        lapsing.wake(quick.stack.store, workspaces.every(quick.stack.store))
         quick.stack.drain("backfill")
 
     def settle(sent):
@@ -141,7 +142,7 @@ def test_a_crash_at_any_point_of_a_lapse_is_made_up_for(quick):
         quick.stack.hook.crash_after(calls)
         finished = False
         with suppress(Crash):
-            lapsing.wake(quick.stack.store)
+            lapsing.wake(quick.stack.store, workspaces.every(quick.stack.store))
             quick.stack.drain("backfill")
             finished = True
         quick.stack.hook.before = None

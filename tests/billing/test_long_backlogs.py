@@ -5,6 +5,7 @@ from random import Random
 
 import pytest
 
+from meterline.base.auth import workspaces
 from meterline.base.clock import DAY, SECOND
 from meterline.base.storage import Key, Put, Table
 from meterline.base.values.instants import iso, parse
@@ -102,7 +103,7 @@ def test_a_subscription_that_is_deleted_between_two_turns_is_no_failure(local, c
         yield from (None for _ in range(100) if not local.api.statements())
         local.api.delete(f"/v2/subscriptions/{subscription}")
 
-    schedule.run(local.store, [deleting()])
+    schedule.run(local.store, workspaces.every(local.store), [deleting()])
     assert 0 < len(local.api.statements()) < 10
     assert "could not be closed" not in caplog.text
 

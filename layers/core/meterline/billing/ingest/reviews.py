@@ -5,11 +5,11 @@ for itself, and the rollup then leaves it out. So a look at a customer who spend
 spend that has not seen the same usage is then made again.
 """
 
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterable, Sequence
 from contextlib import nullcontext, suppress
 from functools import partial
 
-from meterline.base.auth import workspaces
+from meterline.base.auth.workspaces import Workspace
 from meterline.base.clock import DAY, HOUR, MINUTE, SECOND
 from meterline.base.errors import NotFound, Unavailable
 from meterline.base.jobs.turns import Task
@@ -105,12 +105,12 @@ def _looked_at(store: Store, workspace: str, account: Account, since: int, budge
     return True
 
 
-def tasks(store: Store) -> list[Task]:
+def tasks(store: Store, workspaces: Iterable[Workspace]) -> list[Task]:
     """One for each workspace. What is left waits for the next run."""
     now, store = store.clock.now(), store.within(RUN_TIME)
     with suppress(Unavailable):
         if is_sealed(store) is not False:
-            return [_look_at_all(store, each.name, now) for each in workspaces.every(store)]
+            return [_look_at_all(store, each.name, now) for each in workspaces]
     return []
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Generator, Iterable
 from dataclasses import dataclass
 
-from meterline.base.auth import workspaces
+from meterline.base.auth.workspaces import Workspace
 from meterline.base.clock import DAY, MINUTE
 from meterline.base.errors import NotFound, Unavailable
 from meterline.base.jobs.turns import Task, take_turns
@@ -23,13 +23,13 @@ SUBSCRIPTION_TIME = 2 * MINUTE
 STEPS = 100
 
 
-def run(store: Store, beside: Iterable[Task] = ()) -> None:
+def run(store: Store, workspaces: Iterable[Workspace], beside: Iterable[Task] = ()) -> None:
     """Workspaces take turns, with each other and with the tasks `beside`."""
     now = store.clock.now()
     try:
         tasks = [
             _Workspace(store, each.name, now, now - each.close_after).close_all()
-            for each in workspaces.every(store)
+            for each in workspaces
             if each.close_after is not None
         ]
         take_turns(store, [*tasks, *beside])

@@ -1,10 +1,10 @@
 """Deleting the holds whose time has passed. Each hold commits with a reminder, and a job works those off."""
 
-from collections.abc import Generator
+from collections.abc import Generator, Iterable
 from contextlib import suppress
 from functools import partial
 
-from meterline.base.auth import workspaces
+from meterline.base.auth.workspaces import Workspace
 from meterline.base.errors import Unavailable
 from meterline.base.jobs import SHIFT, Jobs
 from meterline.base.jobs.reminders import Reminders
@@ -44,11 +44,11 @@ def reminding(identity: Identity, until: int) -> Put:
     return _HOLDS.reminding(identity.workspace, partition(identity.event_type, identity.record_id), until)
 
 
-def wake(store: Store) -> None:
+def wake(store: Store, workspaces: Iterable[Workspace]) -> None:
     """For the schedule."""
     now = store.clock.now()
     with suppress(Unavailable):  # nothing else that the schedule does depends on it
-        for name in (each.name for each in workspaces.every(store)):
+        for name in (each.name for each in workspaces):
             job = Job(id=new_id("job", now), workspace=name, until=now)
             if next(_HOLDS.due(store, name, now), None):
                 commit(store, partial(_queueing, store, job))
