@@ -11,6 +11,7 @@ from meterline.base.storage import Delete, Key, Put, Table
 from meterline.base.storage.items import parts_of
 from meterline.metering.events.ingest import ingest
 from meterline.metering.events.schema import SentEvent, accept
+from meterline.metering.series import Series
 from meterline_cli import workspace_admin
 from meterline_cli.commands import restore
 from meterline_cli.local.engines import sqlite_engine
@@ -275,3 +276,18 @@ def test_a_seat_that_has_left_and_is_then_dated_back_is_credited_in_every_closed
         api.send(event("ann", at, "globex", "seat"))
         api.close(subscription, until="2025-05-01")
     assert [each["total_amount"] for each in api.statements()] == [100, -100]
+
+
+def test_a_first_event_that_is_half_written_as_its_period_closes_is_billed_later(local):
+    api = local.api
+    subscription = api.sell(UNIT, starts_at="2025-05-01")
+    api.send(event("first", "2025-05-10", v=3))
+    series = Series("default", "call", "acme")
+    hidden = local.store.get_many([series.head_key, series.tail_key])
+    for key in hidden:
+        local.store.write(Delete(key))
+    assert [each["total_amount"] for each in api.close(subscription)] == [0]
+    for key, item in hidden.items():
+        local.store.write(Put(key, item))
+    api.close(subscription)
+    assert billed(api) == 300

@@ -52,10 +52,11 @@ class Snapshot(CheckedReader):
         buckets = (
             Bucket.of(self.series, each) for each in tolerant._items(*Grain.MONTH.between(span), False)
         )
+        shown = self.head.commit  # 0 while a series' first commit shows in a month, but not yet in its head
         versions = [
-            (each.span, new_version() if self.is_newer(each.commit) else str(each.version))
+            (each.span, new_version() if each.commit > shown else str(each.version))
             for each in buckets
-            if each.events or self.is_newer(each.commit)
+            if each.events or each.commit > shown
         ]
         return versions + [(Grain.MONTH.span_at(row.timestamp), row.place) for row in self.tail.rows_in(span)]
 
