@@ -34,10 +34,11 @@ class Process:
 class Actor(greenlet):
     def __init__(self, work, process, scheduler):
         super().__init__(work, scheduler)
-        self.process, self.wakes_at, self.waits_for = process, 0, None
+        self.process, self.paused_at, self.wakes_at, self.waits_for = process, 0, 0, None
 
     def is_ready(self, now):
-        return self.wakes_at <= now and (self.waits_for is None or self.waits_for())
+        """A world that sets the clock back wakes it. Waiting for it would move the clock on by months."""
+        return not self.paused_at <= now < self.wakes_at and (self.waits_for is None or self.waits_for())
 
 
 class Scheduler:
@@ -71,7 +72,7 @@ class Scheduler:
             return
         if actor.process.dead:
             raise Crash
-        actor.wakes_at, actor.waits_for = self.time + duration, until
+        actor.paused_at, actor.wakes_at, actor.waits_for = self.time, self.time + duration, until
         self._loop.switch()
 
     @contextmanager
