@@ -3,7 +3,6 @@
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
 from itertools import count
 from pathlib import Path
@@ -11,30 +10,27 @@ from statistics import mean, median
 from typing import Any
 
 from benchmarks import Figure
-from benchmarks.rig import Rig, generated
+from benchmarks.counted_rig import CountedRig
+from benchmarks.rig import generated
 from benchmarks.speed import seconds
-from benchmarks.units import CountingStore
-from meterline.base.clock import DAY, HOUR, MILLISECOND, SECOND
+from meterline.base.clock import DAY, HOUR, MILLISECOND
 from meterline.base.storage import chunks
 from meterline.base.values.instants import iso, parse
-from meterline_cli.local.engines import folder_engine, sqlite_engine
+from meterline_cli.local.engines import sqlite_engine
 from tests.support.client import event
 from tests.support.credits import Prepaid
-from tests.support.inprocess import FakeClock, Harness, HookedStore
+from tests.support.inprocess import FakeClock, Harness
 
 START = parse("2025-01-01")
 SPENDS = 300
 _PAST = 30 * DAY
 
 
-class _Customer:
+class _Customer(CountedRig):
     def __init__(self, folder: Path, grants: int, events: int) -> None:
-        self._clock = FakeClock(iso(START + _PAST))
-        engine = folder_engine(folder, self._clock)
-        self.counting = CountingStore(engine.store)
-        self._store = HookedStore(self.counting)
-        self._rig, self._numbers = Rig(replace(engine, store=self._store)), count(events)
-        call = self._rig.call
+        super().__init__(folder, START + _PAST)
+        self._numbers = count(events)
+        call = self.call
         aggregator = call(
             "POST", "/v1/aggregators", {"entity": "call", "operation": "sum", "property": "context"}
         )
@@ -44,10 +40,10 @@ class _Customer:
         )
         call("POST", "/v1/customers", {"external_id": "acme"})
         for numbers in chunks(range(events), 5000):
-            self._rig.prepared(
+            self.prepared(
                 "POST", "/v1/events/batch", [generated(n, _PAST // 1000 // events) for n in numbers]
             )()
-            self._rig.stack.drain()
+            self.stack.drain()
         opening = {"product_id": product["id"], "starts_at": iso(START), "current_balance": 10**10}
         call("POST", "/v1/customers/acme/credits", opening)
         self.path = f"/v1/customers/acme/credits/{product['id']}"
@@ -56,25 +52,17 @@ class _Customer:
             times = {"effective_at": iso(begins), "expires_at": iso(begins + DAY // 7)}
             call("POST", f"{self.path}/topup", {"credit_count": 10**6, **times})
 
-    def calls_of(self, method: str, path: str, body: object = None) -> int:
-        """The engine makes them one after another, so they are its round trips too."""
-        self._rig.stack.drain()
-        self._clock.sleep(SECOND)
-        self._store.hook.calls.clear()
-        self._rig.call(method, path, body)
-        return len(self._store.hook.calls)
-
     def spends(self, settled: bool) -> list[int]:
         calls = []
         for _ in range(SPENDS):
-            sent: dict[str, Any] = {**generated(next(self._numbers)), "timestamp": iso(self._clock.now())}
+            sent: dict[str, Any] = {**generated(next(self._numbers)), "timestamp": iso(self.clock.now())}
             for amount in (1000, 700)[: 1 + settled]:
                 calls.append(
                     self.calls_of(
                         "POST", "/v1/events/spend", sent | {"record": sent["record"] | {"context": amount}}
                     )
                 )
-        self._rig.stack.drain()
+        self.stack.drain()
         return calls
 
 

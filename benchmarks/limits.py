@@ -2,20 +2,17 @@
 
 import tempfile
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import count
 from pathlib import Path
 from typing import Any
 
 from benchmarks import Figure, cost
+from benchmarks.counted_rig import CountedRig
 from benchmarks.rig import Rig, generated
 from benchmarks.traffic import LIVE
-from benchmarks.units import CountingStore
 from meterline.base.clock import DAY, MILLISECOND, SECOND
 from meterline.base.storage import chunks
 from meterline.base.values.instants import iso, parse
-from meterline_cli.local.engines import folder_engine
-from tests.support.inprocess import FakeClock, HookedStore
 
 START = parse("2025-01-01")
 SPENDS = 300
@@ -25,24 +22,19 @@ _SUBSCRIBED = START + 10 * DAY + 1234 * MILLISECOND
 _TIERS = [{"type": "volume", "to": 1000, "amount": 0}, {"type": "volume", "amount": 2, "unit_count": 1000}]
 
 
-class _Customer:
+class _Customer(CountedRig):
     """It has a limit in units, one on money, and an allowance of credits with overage."""
 
     def __init__(self, folder: Path, events: int) -> None:
-        self._clock = FakeClock(iso(START + _PAST))
-        engine = folder_engine(folder, self._clock)
-        self.counting = CountingStore(engine.store)
-        self._store = HookedStore(self.counting)
-        self._rig, self._numbers = Rig(replace(engine, store=self._store)), count(events)
+        super().__init__(folder, START + _PAST)
+        self._numbers = count(events)
         self._subscribe()
         for numbers in chunks(range(events), 5000):
-            self._rig.call(
-                "POST", "/v1/events/batch", [generated(n, _PAST // 1000 // events) for n in numbers]
-            )
-            self._rig.stack.drain()
+            self.call("POST", "/v1/events/batch", [generated(n, _PAST // 1000 // events) for n in numbers])
+            self.stack.drain()
 
     def _subscribe(self) -> None:
-        call = self._rig.call
+        call = self.call
         for code in ("context", "generated"):
             call(
                 "POST",
@@ -75,24 +67,16 @@ class _Customer:
         }
         call("POST", "/v2/subscriptions", {"customer_id": "acme", "starts_at": iso(_SUBSCRIBED), **terms})
 
-    def calls_of(self, method: str, path: str, body: object = None) -> int:
-        """The engine makes them one after another, so they are its round trips too."""
-        self._rig.stack.drain()
-        self._clock.sleep(SECOND)
-        self._store.hook.calls.clear()
-        self._rig.call(method, path, body)
-        return len(self._store.hook.calls)
-
     def spend(self) -> int:
-        sent: dict[str, Any] = {**generated(next(self._numbers)), "timestamp": iso(self._clock.now())}
+        sent: dict[str, Any] = {**generated(next(self._numbers)), "timestamp": iso(self.clock.now())}
         return self.calls_of("POST", "/v1/events/spend", sent)
 
     def read(self) -> int:
         return self.calls_of("GET", "/v1/customers/acme/limits")
 
     def turn_period(self) -> None:
-        resets_at = self._rig.call("GET", "/v1/customers/acme/limits")["limits"][0]["resets_at"]
-        self._clock.time = parse(resets_at) - 20 * SECOND
+        resets_at = self.call("GET", "/v1/customers/acme/limits")["limits"][0]["resets_at"]
+        self.clock.time = parse(resets_at) - 20 * SECOND
 
 
 def run() -> Iterator[Figure]:
